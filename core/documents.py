@@ -1,0 +1,120 @@
+"""Model, sensor and run files: TOML, checked against a schema, with errors that name the key."""
+
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, TypeVar
+
+import pydantic
+import tomlkit
+
+from fermsense.core.errors import InputError, located, unknown_name
+from fermsense.core.files import PathLike, decode, read_bytes
+
+FORMAT = 1
+LARGEST_DOCUMENT = 16 * 2**20
+
+Number = Annotated[float, pydantic.Field(strict=True, allow_inf_nan=False)]
+Positive = Annotated[Number, pydantic.Field(gt=0)]
+NonNegative = Annotated[Number, pydantic.Field(ge=0)]
+Bound = Annotated[float, pydantic.Field(strict=True)]
+
+
+class Schema(pydantic.BaseModel):
+    """A TOML table with fixed keys. `shorthand` names the key that a bare value stands for."""
+
+    model_config = pydantic.ConfigDict(frozen=True, defer_build=True)
+    shorthand: ClassVar[str | None] = None
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _expand_and_spell_check(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return {cls.shorthand: data} if cls.shorthand and not isinstance(data, cls) else data
+        for key in data:
+            if key not in cls.model_fields:
+                raise unknown_name("key", key, cls.model_fields)
+        return data
+
+
+SchemaT = TypeVar("SchemaT", bound=Schema)
+
+
+def validate(schema: type[SchemaT], data: Mapping[str, Any]) -> SchemaT:
+    try:
+        return schema.model_validate(data)
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+    key = ".".join(str(part + 1 if isinstance(part, int) else part) for part in first["loc"])
+    if first["type"] == "missing":
+        raise InputError(f"the key {key!r} is missing")
+    if first["type"] == "value_error":
+        problem = str(first["ctx"]["error"])
+    elif first["type"] in ("model_type", "dict_type"):
+        problem = f"should be a table, not {first['input']!r:.60}"
+    else:
+        problem = f"{first['msg'].removeprefix('Input ')}, not {first['input']!r:.60}"
+    raise InputError(f"{key}: {problem}" if key else problem)
+
+
+@dataclass(frozen=True)
+class Document:
+    """A file's text beside its content, so that it can be saved again with its comments."""
+
+    path: Path
+    text: str
+    content: Mapping[str, Any]
+
+
+def read_document(path: PathLike) -> Document:
+    """Read a TOML file. `content` holds everything but the format number, which is checked here."""
+    file = Path(path)
+    raw = read_bytes(file, LARGEST_DOCUMENT)
+    with located(file):
+        text = decode(raw)
+        try:
+            content = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            quotes = "; use straight quotes" if any(mark in text for mark in "“”‘’") else ""
+            raise InputError(f"not valid TOML: {error}{quotes}") from None
+        except (RecursionError, ValueError):
+            raise InputError("not valid TOML: nested too deeply, or a number is too long") from None
+        version = content.pop("format", None)
+        if version is None:
+            raise InputError(f"the first line must be 'format = {FORMAT}'")
+        if version != FORMAT or isinstance(version, bool):
+            raise InputError(f"format = {version!r} is not known; this fermsense reads format = {FORMAT}")
+    return Document(file, text, content)
+
+
+def edited(text: str, changes: Mapping[Sequence[str], Any]) -> str:
+    """The document with the value at each path of keys replaced, comments and order kept."""
+    document = tomlkit.parse(text)
+    for keys, value in changes.items():
+        table: Any = document
+        for key in keys[:-1]:
+            if key not in table:
+                table[key] = tomlkit.table()
+            table = table[key]
+        table[keys[-1]] = value
+    return tomlkit.dumps(document)
+
+
+def dumps(content: Mapping[str, Any]) -> str:
+    """A new document of the current format."""
+    return tomlkit.dumps({"format": FORMAT, **content})
+
+
+def resolve(reference: str, folder: Path) -> Path:
+    """A path written in a file, with either kind of slash."""
+    return folder / reference.replace("\\", "/")
+
+
+def reference_to(target: PathLike, folder: PathLike) -> str:
+    """How a file saved in `folder` should name `target`."""
+    try:
+        return Path(os.path.relpath(Path(target).resolve(), Path(folder).resolve())).as_posix()
+    except ValueError:  # on another Windows drive
+        return Path(target).resolve().as_posix()

@@ -1,0 +1,171 @@
+"""`Run`: what was recorded during one cultivation."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fermsense.core.arrays import Array
+from fermsense.core.errors import InputError, require_names
+from fermsense.core.files import PathLike, write_csv
+from fermsense.core.results import Result
+from fermsense.core.units import seconds_in
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """Finite values at times that never decrease. A repeated time holds replicate readings.
+
+    `delay` is how long after its time a value becomes known: one number, or one for each value.
+    """
+
+    times: Array
+    values: Array
+    unit: str = ""
+    delay: float | Array = 0.0
+
+    def __post_init__(self) -> None:
+        times, values = np.asarray(self.times, dtype=float), np.asarray(self.values, dtype=float)
+        if times.ndim != 1 or times.shape != values.shape or np.shape(self.delay) not in ((), times.shape):
+            raise InputError("a signal needs one value, and at most one delay, for each time")
+        if not (np.isfinite(times).all() and np.isfinite(values).all()):
+            raise InputError("a signal's times and values must be finite; leave a missing reading out")
+        if (np.diff(times) < 0).any() or (times < 0).any() or not np.all(np.asarray(self.delay) >= 0):
+            raise InputError("a signal's times must not run backwards, and no time or delay may be negative")
+        object.__setattr__(self, "times", times)
+        object.__setattr__(self, "values", values)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def arrivals(self) -> Array:
+        """When each value becomes known."""
+        return self.times + self.delay
+
+    def held(self, times: Array, before: float) -> Array:
+        """The latest value at each of `times`, and `before` where there is none yet."""
+        return np.concatenate([[before], self.values])[np.searchsorted(self.times, times, side="right")]
+
+    def where(self, keep: Array) -> "Signal":
+        delay = self.delay[keep] if isinstance(self.delay, np.ndarray) else self.delay
+        return Signal(self.times[keep], self.values[keep], self.unit, delay)
+
+
+def merge_times(grids: Iterable[Array]) -> Array:
+    """The shortest sorted grid that holds each of `grids`, repeated times included."""
+    # As complex numbers, (time, which repeat) pairs sort and compare as one key.
+    keys = [times + 1j * (np.arange(len(times)) - np.searchsorted(times, times)) for times in grids]
+    return np.unique(np.concatenate([np.empty(0, complex), *keys])).real
+
+
+def rows_of(times: Array, grid: Array) -> Array:
+    """Where each of `times` stands in a grid made by `merge_times`."""
+    return np.searchsorted(grid, times) + np.arange(len(times)) - np.searchsorted(times, times)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Run(Result):
+    """Named signals, with the constants and initial values of this run. Time starts at 0.
+
+    `time_unit` is None when the source states none: its times are then taken in the model's unit.
+    `rows` holds the times of a plain table's rows, so that results can have a row for each.
+    `auxiliary` names the constants that served in unit conversions, which a model need not know.
+    """
+
+    signals: Mapping[str, Signal] = field(default_factory=dict)
+    constants: Mapping[str, float] = field(default_factory=dict)
+    initial: Mapping[str, float] = field(default_factory=dict)
+    name: str = "run"
+    time_unit: str | None = None
+    rows: Array | None = None
+    auxiliary: frozenset[str] = frozenset()
+    notes: tuple[str, ...] = ()
+    sources: tuple[Path, ...] = ()
+
+    @property
+    def label(self) -> str:
+        """What a message calls this run."""
+        return str(self.sources[0]) if self.sources else self.name
+
+    @property
+    def times(self) -> Array:
+        """Every time at which something was recorded."""
+        grids = [signal.times for signal in self.signals.values()]
+        return merge_times(grids if self.rows is None else [self.rows, *grids])
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """All signals on one grid, with NaN where one has no reading."""
+        times = self.times
+        columns = {"time": times}
+        for name, signal in self.signals.items():
+            columns[name] = np.full(len(times), np.nan)
+            columns[name][rows_of(signal.times, times)] = signal.values
+        return pd.DataFrame(columns)
+
+    def in_time_unit(self, unit: str) -> "Run":
+        if self.time_unit is None or seconds_in(self.time_unit) == seconds_in(unit):
+            return replace(self, time_unit=unit)
+        old, new = seconds_in(self.time_unit), seconds_in(unit)
+        signals = {
+            name: replace(signal, times=signal.times * old / new, delay=signal.delay * old / new)
+            for name, signal in self.signals.items()
+        }
+        rows = None if self.rows is None else self.rows * old / new
+        return replace(self, signals=signals, rows=rows, time_unit=unit)
+
+    def without(self, *names: str) -> "Run":
+        """The run less some signals, for instance the lab samples that an estimate is scored against."""
+        require_names("signal", names, self.signals)
+        return replace(self, signals={name: s for name, s in self.signals.items() if name not in names})
+
+    def until(self, end: float) -> "Run":
+        signals = {name: signal.where(signal.times <= end) for name, signal in self.signals.items()}
+        return replace(self, signals=signals, rows=None if self.rows is None else self.rows[self.rows <= end])
+
+    def save(self, path: PathLike) -> Path:
+        """Write `table` as CSV, with the unit of time in its header if one is known."""
+        header = {"time": f"time [{self.time_unit}]"} if self.time_unit not in (None, "h") else {}
+        return write_csv(path, self.table.rename(columns=header), self.sources)
+
+    @property
+    def status(self) -> str:
+        times = self.times
+        span = f" from {times[0]:g} to {times[-1]:g} {self.time_unit or ''}".rstrip() if len(times) else ""
+        lines = [f"{self.name}: {len(self.signals)} signal(s){span}."]
+        for title, values in (("Constants", self.constants), ("Initial values", self.initial)):
+            if values:
+                lines.append(f"{title}: " + ", ".join(f"{name} = {value:g}" for name, value in values.items()))
+        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+
+    def summary(self) -> pd.DataFrame:
+        rows = {name: _describe(signal) for name, signal in self.signals.items()}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("signal")
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "time_unit": self.time_unit,
+            "rows": len(self.times),
+            "signals": {name: _describe(signal) for name, signal in self.signals.items()},
+            "constants": dict(self.constants),
+            "initial": dict(self.initial),
+            "notes": list(self.notes),
+        }
+
+
+def _describe(signal: Signal) -> dict[str, Any]:
+    times, values = (signal.times, signal.values) if len(signal) else (np.full(1, np.nan),) * 2
+    return {
+        "unit": signal.unit,
+        "readings": len(signal),
+        "from": times[0],
+        "to": times[-1],
+        "min": values.min(),
+        "max": values.max(),
+        "delay": float(np.max(signal.delay, initial=0.0)),
+    }

@@ -1,0 +1,123 @@
+"""`Scenario`: a model under the conditions of one run. Simulation, fitting and replay all start here."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from scipy.optimize import brentq
+
+from fermsense.core.arrays import Array, flat
+from fermsense.core.errors import InputError, located, require_names, unknown_name
+from fermsense.core.graph import switches
+from fermsense.measurements import Run, RunLike, Signal, read_run
+from fermsense.models.model import Model
+
+_SWITCH_SEARCH_POINTS = 4001
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """`model` carries the run's constants and initial values; `run` uses the model's names and time unit."""
+
+    model: Model
+    run: Run
+
+    @property
+    def readings(self) -> dict[str, Signal]:
+        """The signals that can be compared with the model."""
+        measurable = set(self.model.measurable)
+        return {name: signal for name, signal in self.run.signals.items() if name in measurable and len(signal)}
+
+    def inputs_at(self, times: Array) -> Array:
+        """The inputs in force from each of `times` on, one column a time.
+
+        A value holds until the next. Before the first, the model's default holds, except that a value
+        on the run's very first row holds from time 0.
+        """
+        values = np.tile(self.model.u0[:, None], len(times))
+        for row, (name, variable) in enumerate(self.model.inputs.items()):
+            if len(signal := self.run.signals.get(name, _NOTHING)):
+                before = signal.values[0] if signal.times[0] <= self._first_time else variable.value
+                values[row] = signal.held(times, before)
+        return values
+
+    @cached_property
+    def _first_time(self) -> float:
+        return float(self.run.times[0])
+
+    def breaks(self, until: float) -> Array:
+        """The times inside (0, until) at which an input jumps or a formula switches on time."""
+        logged = [self.run.signals[name].times for name in self.model.inputs if name in self.run.signals]
+        times = np.unique(np.concatenate([[0.0], *logged]))
+        jumps = times[1:][np.diff(self.inputs_at(times)).any(axis=0)]
+        found = np.union1d(jumps, _switch_times(self.model, until))
+        return found[(found > 0) & (found < until)]
+
+    def check_start(self) -> None:
+        """Refuse a model whose rates cannot be evaluated at time 0, naming the first formula at fault."""
+        model, start = self.model, (self.model.x0, self.inputs_at(np.zeros(1)), self.model.p0, 0.0)
+        rates = flat(model.rhs(*start))
+        if np.isfinite(rates).all():
+            return
+        row = int(np.argmin(np.isfinite(rates)))
+        derived = zip(model.derived_names, flat(model.derived(*start)), strict=True)
+        cause = next((f", and {name} is {_word(value)}" for name, value in derived if not np.isfinite(value)), "")
+        raise InputError(
+            f"{model.label}: the rate of {list(model.states)[row]} is {_word(rates[row])} at the start{cause}; "
+            "look for a division by zero, or a log or root of a value that is not positive"
+        )
+
+
+_NOTHING = Signal(np.empty(0), np.empty(0))
+
+
+def _word(value: float) -> str:
+    return "NaN" if np.isnan(value) else "infinite"
+
+
+def bind(model: Model, run: RunLike | None = None, extra_names: Iterable[str] = ()) -> Scenario:
+    """Match a run with a model. Its signals may also carry `extra_names`."""
+    recorded = Run() if run is None else read_run(run)
+    with located(recorded.label):
+        recorded = recorded.in_time_unit(model.time_unit)
+        signals = _respelt(recorded.signals, [*model.names, *extra_names])
+        settable = [*model.parameters, *model.inputs]
+        constants = {k: v for k, v in recorded.constants.items() if k in settable or k not in recorded.auxiliary}
+        with located("constants"):
+            require_names("parameter or input", constants, settable)
+        with located("initial"):
+            require_names("state", recorded.initial, model.states)
+        model = model.with_values({**constants, **recorded.initial})
+    return Scenario(model, replace(recorded, signals=signals, constants=constants))
+
+
+def _respelt(signals: Mapping[str, Signal], known: list[str]) -> dict[str, Signal]:
+    """Under the model's spelling of each name; case matters only where the model's names differ by it."""
+    matched = {}
+    for name, signal in signals.items():
+        candidates = {name} if name in known else {k for k in known if k.casefold() == name.casefold()}
+        if len(candidates) != 1:
+            error = unknown_name("column", name, known)
+            raise InputError(f"{error} (a run file can rename columns and leave some out)")
+        if (own := candidates.pop()) in matched:
+            raise InputError(f"more than one column stands for {own!r}")
+        matched[own] = signal
+    return matched
+
+
+def _switch_times(model: Model, until: float) -> list[float]:
+    x, u, p, t = model.rhs.sx_in()
+    if not ca.depends_on(model.rhs(x, u, p, t), t):
+        return []
+    found = []
+    grid = np.linspace(0, until, _SWITCH_SEARCH_POINTS)
+    for condition in switches(model.rhs):
+        if not ca.depends_on(condition, t) or ca.depends_on(condition, x):
+            continue
+        function = ca.Function("condition", [t, u, p], [condition])
+        signs = np.sign(flat(function(grid[None], model.u0, model.p0)))
+        for k in np.flatnonzero((signs[:-1] * signs[1:] <= 0) & (signs[:-1] != signs[1:])):
+            found.append(brentq(lambda s, f=function: float(f(s, model.u0, model.p0)), *grid[k : k + 2]))
+    return found

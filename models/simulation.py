@@ -1,0 +1,112 @@
+"""`simulate`: a model's trajectory, and noisy runs drawn from it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fermsense.core.arrays import Array
+from fermsense.core.errors import InputError, require_names
+from fermsense.core.files import PathLike, write_csv
+from fermsense.core.results import Result
+from fermsense.measurements import Run, RunLike, Signal
+from fermsense.models.integration import Integrator
+from fermsense.models.model_file import ModelLike, load_model
+from fermsense.models.scenario import Scenario, bind
+
+MOST_ROWS = 10_000_000
+_DEFAULT_INTERVALS = 200
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation(Result):
+    """`table` has the time, the states, the outputs and the inputs; `simulation[name]` gives any quantity."""
+
+    scenario: Scenario
+    times: Array
+    states: Array
+
+    def values(self, names: Sequence[str]) -> Array:
+        """One row a name, one column a time."""
+        model = self.scenario.model
+        function = model.function(names).map(len(self.times))
+        return function(self.states, self.scenario.inputs_at(self.times), model.p0, self.times[None]).full()
+
+    def __getitem__(self, name: str) -> Array:
+        return self.values([name])[0]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        model = self.scenario.model
+        names = list(dict.fromkeys([*model.states, *model.declared_outputs, *model.inputs]))
+        return pd.DataFrame({"time": self.times, **dict(zip(names, self.values(names), strict=True))})
+
+    def sample(self, every: Mapping[str, float], *, seed: int, sigma: Mapping[str, float] | None = None) -> Run:
+        """A simulated run: each named quantity at its own interval, with the model's noise or `sigma` added."""
+        model, random = self.scenario.model, np.random.default_rng(seed)
+        require_names("output", every, model.measurable)
+        signals = {name: s for name, s in self.scenario.run.signals.items() if name in model.inputs}
+        for name, interval in every.items():
+            times = time_grid(self.times[-1], interval)
+            exact = trajectory(self.scenario, times)[name]
+            noise = sigma[name] if sigma and name in sigma else model.output(name).noise(exact)
+            signals[name] = Signal(times, exact + noise * random.standard_normal(len(times)), model.unit(name))
+        return replace(self.scenario.run, signals=signals, rows=None, notes=("simulated data",), sources=())
+
+    def save(self, path: PathLike) -> Path:
+        return write_csv(path, self.table, (*self.scenario.model.sources, *self.scenario.run.sources))
+
+    @property
+    def status(self) -> str:
+        model = self.scenario.model
+        return f"Simulated {model.name} to {self.times[-1]:g} {model.time_unit} in {len(self.times)} rows."
+
+    def summary(self) -> pd.DataFrame:
+        table = self.table.drop(columns="time")
+        columns = {"start": table.iloc[0], "end": table.iloc[-1], "min": table.min(), "max": table.max()}
+        units = [self.scenario.model.unit(name) for name in table]
+        return pd.DataFrame(columns).assign(unit=units).rename_axis("name")
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"model": self.scenario.model.name, "rows": len(self.times), "final": dict(self.table.iloc[-1])}
+
+
+def time_grid(until: float, every: float | None = None) -> Array:
+    """0, every, 2 every, ..., ending exactly at `until`."""
+    for name, value in (("until", until), ("every", every)):
+        if value is not None and not 0 < value < np.inf:
+            raise InputError(f"{name} must be a positive time, not {value:g}")
+    step = every or until / _DEFAULT_INTERVALS
+    if until / step > MOST_ROWS:
+        raise InputError(f"every = {step:g} would give more than the limit of {MOST_ROWS} rows")
+    grid = np.arange(np.ceil(until / step - 1e-9)) * step
+    # Rounding makes 3 x 0.1 the same time as a 0.3 read from a file.
+    return np.append(grid.round(12 - int(np.floor(np.log10(until)))), until)
+
+
+def trajectory(scenario: Scenario, times: Array, tolerance: float = 1e-9) -> Simulation:
+    scenario.check_start()
+    states = Integrator(scenario, times, tolerance)(scenario.model.x0, scenario.model.p0)
+    return Simulation(scenario, np.asarray(times, dtype=float), states)
+
+
+def simulate(
+    model: ModelLike,
+    until: float,
+    every: float | None = None,
+    *,
+    values: Mapping[str, float] | None = None,
+    run: RunLike | None = None,
+) -> Simulation:
+    """Integrate from time 0, under the inputs, constants and initial values of `run` if one is given.
+
+    `values` sets parameters, inputs and initial values (`X.initial`), over those of the run too.
+    """
+    scenario = bind(load_model(model), run)
+    if values:
+        overridden = [name for name in values if name in scenario.run.signals]
+        scenario = Scenario(scenario.model.with_values(values), scenario.run.without(*overridden))
+    return trajectory(scenario, time_grid(until, every))
