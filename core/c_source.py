@@ -4,7 +4,7 @@ CasADi's own generator keeps double literals and double maths routines when aske
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,9 +15,7 @@ from fermsense.core.graph import interpret
 
 Precision = Literal["single", "double"]
 
-_LIBRARY = (
-    "exp log log1p expm1 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf floor ceil fabs"
-)
+_LIBRARY = "exp log log1p expm1 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf floor ceil fabs"
 _LIBRARY_OF_TWO = "pow fmin fmax fmod atan2 hypot copysign"
 _TEMPLATES = {
     "assign": "{0}",
@@ -69,8 +67,20 @@ class Dialect:
         return f"({text})" if text.startswith("-") else text
 
 
-def c_function(name: str, function: ca.Function, dialect: Dialect) -> str:
-    """`static void name(const real *in..., real *out...)`. A result may share its array with an argument."""
+@dataclass(frozen=True)
+class Struct:
+    """A C type that holds a vector's entries in named fields."""
+
+    type: str
+    fields: Sequence[str]
+
+
+def c_function(name: str, function: ca.Function, dialect: Dialect, structs: Mapping[str, Struct] | None = None) -> str:
+    """`static void name(const real *in..., real *out...)`. A result may share its array with an argument.
+
+    An argument named in `structs` is a pointer to that struct instead.
+    """
+    structs = structs or {}
     lines: list[str] = []
     words = {"one": dialect.literal(1), "zero": dialect.literal(0), "f": dialect.suffix}
 
@@ -81,7 +91,13 @@ def c_function(name: str, function: ca.Function, dialect: Dialect) -> str:
     def emitter(template: str) -> Callable[..., str]:
         return lambda *operands: declare(template.format(*operands, **words))
 
-    arguments = [[f"{port}[{k}]" for k in range(function.nnz_in(port))] for port in function.name_in()]
+    arguments = [
+        [
+            f"{port}[0].{structs[port].fields[k]}" if port in structs else f"{port}[{k}]"
+            for k in range(function.nnz_in(port))
+        ]
+        for port in function.name_in()
+    ]
     operations = {operation: emitter(template) for operation, template in _TEMPLATES.items()}
     results = interpret(function, arguments, dialect.literal, operations)
     # Every argument is read before any result is stored, which is what lets the two share an array.
@@ -89,7 +105,7 @@ def c_function(name: str, function: ca.Function, dialect: Dialect) -> str:
     for port, values in zip(function.name_out(), results, strict=True):
         lines += [f"{port}[{k}] = {value};" for k, value in enumerate(values)]
 
-    ports = [f"const {dialect.real} *{port}" for port in function.name_in()]
+    ports = [f"const {structs[port].type if port in structs else dialect.real} *{port}" for port in function.name_in()]
     ports += [f"{dialect.real} *{port}" for port in function.name_out()]
     body = "\n    ".join(lines)
     every_port = (*function.name_in(), *function.name_out())

@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -89,7 +89,7 @@ def read_document(path: PathLike) -> Document:
     return Document(file, text, content)
 
 
-def edited(text: str, changes: Mapping[Sequence[str], Any]) -> str:
+def edited(text: str, changes: Mapping[Any, Any]) -> str:
     """The document with the value at each path of keys replaced, comments and order kept."""
     document = tomlkit.parse(text)
     for keys, value in changes.items():

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from fermsense.measurements.run import Run, Signal
 from fermsense.measurements.run_file import read_run_file
 from fermsense.measurements.tables import Table, read_table, table_from_frame
 
-RunLike = Run | pd.DataFrame | PathLike
+RunLike: TypeAlias = Run | pd.DataFrame | PathLike
 
 
 def read_run(source: RunLike) -> Run:

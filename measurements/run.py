@@ -19,22 +19,29 @@ from fermsense.core.units import seconds_in
 class Signal:
     """Finite values at times that never decrease. A repeated time holds replicate readings.
 
-    `delay` is how long after its time a value becomes known: one number, or one for each value.
+    `delay` is how long after its time a value becomes known, and `weight` multiplies its squared residual
+    in a fit. Each is one number, or one for each value.
     """
 
     times: Array
     values: Array
     unit: str = ""
     delay: float | Array = 0.0
+    weight: float | Array = 1.0
 
     def __post_init__(self) -> None:
         times, values = np.asarray(self.times, dtype=float), np.asarray(self.values, dtype=float)
-        if times.ndim != 1 or times.shape != values.shape or np.shape(self.delay) not in ((), times.shape):
-            raise InputError("a signal needs one value, and at most one delay, for each time")
+        if times.ndim != 1 or times.shape != values.shape:
+            raise InputError("a signal needs one value for each time")
         if not (np.isfinite(times).all() and np.isfinite(values).all()):
             raise InputError("a signal's times and values must be finite; leave a missing reading out")
-        if (np.diff(times) < 0).any() or (times < 0).any() or not np.all(np.asarray(self.delay) >= 0):
-            raise InputError("a signal's times must not run backwards, and no time or delay may be negative")
+        if (np.diff(times) < 0).any() or (times < 0).any():
+            raise InputError("a signal's times must not be negative or run backwards")
+        for name in ("delay", "weight"):
+            extra = np.asarray(getattr(self, name), dtype=float)
+            if extra.shape not in ((), times.shape) or not ((extra >= 0) & np.isfinite(extra)).all():
+                raise InputError(f"a signal's {name} must be a number >= 0, or one for each time")
+            object.__setattr__(self, name, extra if extra.ndim else float(extra))
         object.__setattr__(self, "times", times)
         object.__setattr__(self, "values", values)
 
@@ -51,8 +58,8 @@ class Signal:
         return np.concatenate([[before], self.values])[np.searchsorted(self.times, times, side="right")]
 
     def where(self, keep: Array) -> "Signal":
-        delay = self.delay[keep] if isinstance(self.delay, np.ndarray) else self.delay
-        return Signal(self.times[keep], self.values[keep], self.unit, delay)
+        delay, weight = (v[keep] if isinstance(v, np.ndarray) else v for v in (self.delay, self.weight))
+        return Signal(self.times[keep], self.values[keep], self.unit, delay, weight)
 
 
 def merge_times(grids: Iterable[Array]) -> Array:

@@ -3,6 +3,7 @@
 import graphlib
 from collections.abc import Mapping, Sequence
 from numbers import Real
+from typing import TypeAlias
 
 import casadi as ca
 
@@ -10,12 +11,13 @@ from fermsense.core.errors import InputError, located, unknown_name
 from fermsense.core.expressions import parse
 from fermsense.core.graph import column
 
-Expression = str | float | ca.SX
+Expression: TypeAlias = str | float | ca.SX
 
 
 def to_symbols(formulas: Mapping[str, Expression], scope: Mapping[str, ca.SX]) -> dict[str, ca.SX]:
     """Each formula in terms of the symbols in `scope`. The keys say where a faulty one stands."""
-    built, foreign = {}, {}
+    built: dict[str, ca.SX] = {}
+    foreign: dict[str, ca.SX] = {}
     for where, formula in formulas.items():
         with located(where):
             if isinstance(formula, str):
@@ -47,9 +49,7 @@ def dependency_order(definitions: Mapping[str, ca.SX]) -> list[str]:
         raise InputError(f"expressions are defined in a circle: {' -> '.join(error.args[1])}") from None
 
 
-def inline(
-    targets: Sequence[ca.SX], definitions: Mapping[str, ca.SX], scope: Mapping[str, ca.SX]
-) -> list[ca.SX]:
+def inline(targets: Sequence[ca.SX], definitions: Mapping[str, ca.SX], scope: Mapping[str, ca.SX]) -> list[ca.SX]:
     """`targets` with every name in `definitions`, which must be in dependency order, written out."""
     if not definitions:
         return list(targets)

@@ -3,12 +3,17 @@
 import contextlib
 import io
 import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from itertools import groupby, pairwise
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.integrate import BDF
 
-from fermsense.core.arrays import Array, flat
+from fermsense.core.arrays import Array, nonzeros
 from fermsense.core.errors import JobError
 from fermsense.models.model import Model
 from fermsense.models.scenario import Scenario
@@ -24,55 +29,96 @@ def state_scales(model: Model) -> Array:
     return np.array([state.scale or abs(state.value) or fallback for state in model.states.values()])
 
 
-def just_inside(start: Array, end: Array) -> tuple[Array, Array]:
+def just_inside(start: Any, end: Any) -> tuple[Any, Any]:
     """Intervals shrunk by a hair, so that a formula which switches at their ends takes the inner branch."""
     hair = np.minimum(1e-10 * end, (end - start) / 2)
     return start + hair, end - hair
 
 
+@dataclass(frozen=True)
+class _Piece:
+    """A stretch without jumps: its start, the times wanted in it (the last is its end), and its inputs."""
+
+    start: float
+    times: Array
+    inputs: Array
+
+    @property
+    def length(self) -> float:
+        return float(self.times[-1] - self.start)
+
+    @property
+    def shape(self) -> tuple[float, ...]:
+        return tuple(((self.times - self.start) / self.length).round(13).tolist())
+
+
+class _Cvodes:
+    """One model's integrators over a unit interval, which share their Jacobian: building it is the slow part."""
+
+    def __init__(self, rhs: ca.Function, scales: Array) -> None:
+        x, u, p, share = (ca.SX.sym("v", rhs.numel_in(k)) for k in range(4))
+        start, length, earliest, latest = (ca.SX.sym("time") for _ in range(4))
+        rates = rhs(x * scales, u, p, ca.fmin(ca.fmax(start + share * length, earliest), latest))
+        given = ca.vertcat(p, u, start, length, earliest, latest)
+        self._dae = {"x": x, "p": given, "t": share, "ode": length * rates / scales}
+        self._shared: dict[str, ca.Function] = {}
+
+    def over(self, shares: Sequence[float], tolerance: float) -> ca.Function:
+        """(x, parameters and piece) to the last state and to all states, scaled."""
+        options = {
+            "reltol": tolerance,
+            "abstol": tolerance * _ABSOLUTE_SHARE,
+            "max_num_steps": _MOST_STEPS,
+            "linear_solver": "csparse",
+            "disable_internal_warnings": True,
+            "show_eval_warnings": False,
+            "cache": self._shared,
+        }
+        cvodes = ca.integrator("cvodes", "cvodes", self._dae, 0.0, list(shares), options)
+        self._shared = {name: cvodes.get_function(name) for name in ("daeF", "jacF")}
+        x, given = cvodes.mx_in("x0"), cvodes.mx_in("p")
+        states = cvodes(x0=x, p=given)["xf"]
+        return ca.Function("piece", [x, given], [states[:, -1], states])
+
+
+@lru_cache(maxsize=8)
+def _cvodes_for(rhs: ca.Function, scales: tuple[float, ...]) -> _Cvodes:
+    return _Cvodes(rhs, np.array(scales))
+
+
 class Integrator:
     """CVODES from time 0 to fixed output times, set up once for many initial states and parameters.
 
+    It starts afresh at every jump; a multistep method cannot be carried across one at a tight tolerance.
     `function(x0, p)` is the same map as a differentiable CasADi function.
     """
 
     def __init__(self, scenario: Scenario, times: Array, tolerance: float = 1e-9) -> None:
-        model = scenario.model
         self._scenario, self._tolerance = scenario, tolerance
         breaks = scenario.breaks(float(np.max(times)))
-        grid, where = np.unique(np.concatenate([times, [0.0], breaks]), return_inverse=True)
+        grid, where = np.unique(np.concatenate([times, breaks, [0.0]]), return_inverse=True)
         # CVODES refuses two stops that differ only by rounding.
-        distinct = np.concatenate([[True], np.diff(grid) > 1e-12 * grid[-1]])
-        self._grid, self._columns = grid[distinct], (np.cumsum(distinct) - 1)[where[: len(times)]]
-        middles = (self._grid[1:] + self._grid[:-1]) / 2
-        self._inputs = scenario.inputs_at(middles)
-        self._pieces = np.searchsorted(breaks, middles)
-        edges = np.concatenate([[0.0], breaks, self._grid[-1:]])
-        self._windows = np.array(just_inside(edges[self._pieces], edges[self._pieces + 1]))
-        self.function = self._cvodes(model)
+        distinct = np.concatenate([[True], np.diff(grid) > 1e-11 * grid[-1]])
+        grid, columns = grid[distinct], (np.cumsum(distinct) - 1)[where]
+        self._columns, edges = columns[: len(times)], np.unique([*columns[len(times) :], len(grid) - 1])
+        inputs = scenario.inputs_at((grid[edges[:-1]] + grid[edges[1:]]) / 2).T
+        self._pieces = [
+            _Piece(grid[a], grid[a + 1 : b + 1], u) for (a, b), u in zip(pairwise(edges), inputs, strict=True)
+        ]
+        self.function = self._chain(scenario.model)
 
-    def _cvodes(self, model: Model) -> ca.Function:
-        x0, parameters = ca.MX.sym("x0", len(model.states)), ca.MX.sym("p", len(model.parameters))
-        states = x0
-        if len(self._grid) > 1:
-            scales = ca.DM(state_scales(model))
-            x, u, p, t = model.symbols()
-            # CVODES restarts where a control changes, so passing each piece's window stops it at every break.
-            window = ca.SX.sym("window", 2)
-            rates = model.rhs(x * scales, u, p, ca.fmin(ca.fmax(t, window[0]), window[1]))
-            dae = {"x": x, "u": ca.vertcat(u, window), "p": p, "t": t, "ode": rates / scales}
-            options = {
-                "reltol": self._tolerance,
-                "abstol": self._tolerance * _ABSOLUTE_SHARE,
-                "max_num_steps": _MOST_STEPS,
-                "linear_solver": "csparse",
-                "disable_internal_warnings": True,
-                "show_eval_warnings": False,
-            }
-            cvodes = ca.integrator("cvodes", "cvodes", dae, 0.0, self._grid[1:], options)
-            later = cvodes(x0=x0 / scales, p=parameters, u=np.vstack([self._inputs, self._windows]))["xf"]
-            states = ca.horzcat(x0, ca.diag(scales) @ later)
-        return ca.Function("trajectory", [x0, parameters], [states[:, self._columns.tolist()]])
+    def _chain(self, model: Model) -> ca.Function:
+        x0, p = ca.MX.sym("x0", len(model.states)), ca.MX.sym("p", len(model.parameters))
+        scales = 2 ** np.log2(state_scales(model)).round()  # exact, and alike for similar runs
+        cvodes = _cvodes_for(model.rhs, tuple(scales))
+        over = cache(lambda shape: cvodes.over(shape, self._tolerance))
+        states = [x0 / scales]
+        for shape, alike in groupby(self._pieces, lambda piece: piece.shape):
+            data = np.array([[*q.inputs, q.start, q.length, *just_inside(q.start, q.times[-1])] for q in alike]).T
+            count = data.shape[1]
+            step = over(shape) if count == 1 else over(shape).mapaccum(count)
+            states.append(step(states[-1][:, -1], ca.vertcat(ca.repmat(p, 1, count), data))[1])
+        return ca.Function("trajectory", [x0, p], [ca.diag(scales) @ ca.horzcat(*states)[:, self._columns.tolist()]])
 
     def attempt(self, x0: Array, p: Array) -> Array | None:
         """The states, one column a time, or None at once if the integration fails."""
@@ -94,23 +140,21 @@ class Integrator:
         """Rates are taken inside the state bounds here, which gets past roots and logs of a spent substrate."""
         model = self._scenario.model
         states = [np.asarray(x0, dtype=float)]
-        first = np.flatnonzero(np.diff(self._pieces, prepend=-1))
-        for start, stop in zip(first, [*first[1:], len(self._pieces)], strict=True):
-            wanted = list(self._grid[start + 1 : stop + 1])
+        tolerance = max(self._tolerance, 1e-8)
+        absolute = tolerance * state_scales(model)
+        for piece in self._pieces:
 
-            def rates(t: float, x: Array, k: int = start) -> Array:
-                inside = np.clip(t, *self._windows[:, k])
-                return flat(model.rhs(np.clip(x, *model.state_bounds), self._inputs[:, k], p, inside))
+            def rates(t: float, x: Array, piece: _Piece = piece) -> Array:
+                inside = np.clip(t, *just_inside(piece.start, piece.times[-1]))
+                return nonzeros(model.rhs, np.clip(x, *model.state_bounds), piece.inputs, p, inside)
 
-            tolerance = max(self._tolerance, 1e-8)
-            absolute = tolerance * state_scales(model)
             with warnings.catch_warnings(action="ignore"):
-                solver = BDF(rates, self._grid[start], states[-1], wanted[-1], rtol=tolerance, atol=absolute)
-                states += _sample(solver, wanted, model)
+                solver = BDF(rates, piece.start, states[-1], piece.times[-1], rtol=tolerance, atol=absolute)
+                states += _sample(solver, piece.times, model)
         return np.array(states).T[:, self._columns]
 
 
-def _sample(solver: BDF, times: list[float], model: Model) -> list[Array]:
+def _sample(solver: BDF, times: Array, model: Model) -> list[Array]:
     found: list[Array] = []
     for _ in range(_MOST_STEPS // 5):
         with contextlib.suppress(ValueError):  # a Jacobian that is not finite

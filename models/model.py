@@ -156,9 +156,7 @@ class Model:
         """Every name of the model, with its expression or value at these arguments."""
         groups = (self.derived_names, self.parameters, self.inputs, self.states)
         vectors = (self.derived(x, u, p, t), p, u, x)
-        return {
-            name: vector[k] for names, vector in zip(groups, vectors, strict=True) for k, name in enumerate(names)
-        }
+        return {name: vector[k] for names, vector in zip(groups, vectors, strict=True) for k, name in enumerate(names)}
 
     def function(self, names: Sequence[str]) -> ca.Function:
         """The named states, outputs, expressions, inputs or parameters, as a function of (x, u, p, t)."""

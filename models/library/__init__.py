@@ -13,3 +13,7 @@ NAMES = tuple(sorted(file.stem for file in _FOLDER.glob("[!_]*") if file.suffix 
 def find(name: str) -> Path | Model:
     file = _FOLDER / f"{name}.toml"
     return file if file.is_file() else importlib.import_module(f"{__name__}.{name}").build()
+
+
+def holds(path: Path) -> bool:
+    return path.resolve().parent == _FOLDER.resolve()
