@@ -1,0 +1,93 @@
+"""Sparse derivatives of a large NLP, assembled from those of one small function used at many points.
+
+Differentiating the whole NLP instead takes far longer to set up and is slower to evaluate.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+from scipy import sparse
+
+from fermsense.core.arrays import Array
+
+
+def as_casadi(matrix: Any) -> ca.DM:
+    """A SciPy sparse matrix as a CasADi one."""
+    columns = sparse.csc_array(matrix)
+    columns.sum_duplicates()
+    pattern = ca.Sparsity(*columns.shape, columns.indptr.tolist(), columns.indices.tolist())
+    return ca.DM(pattern, columns.data.tolist())
+
+
+class PointFunction:
+    """values(variables, data), with derivatives by the variables that are built once and only when asked."""
+
+    def __init__(self, variables: ca.SX, data: ca.SX, values: ca.SX) -> None:
+        self._variables, self._data, self._values = variables, data, ca.densify(values)
+        self.values = ca.Function("values", [variables, data], [self._values])
+
+    @cached_property
+    def jacobian(self) -> ca.Function:
+        return ca.Function("jacobian", [self._variables, self._data], [ca.jacobian(self._values, self._variables)])
+
+    @cached_property
+    def hessian(self) -> ca.Function:
+        """Of the values' sum, each times its multiplier."""
+        multipliers = ca.SX.sym("multipliers", self._values.numel())
+        hessian, _ = ca.hessian(ca.dot(multipliers, self._values), self._variables)
+        return ca.Function("hessian", [self._variables, self._data, multipliers], [hessian])
+
+
+class Blocks:
+    """A point function at many points. `gather` takes the NLP's variables to all points' variables."""
+
+    def __init__(self, function: PointFunction, gather: Any, data: Array) -> None:
+        self._function, self._gather, self._count = function, as_casadi(gather), data.shape[1]
+        self._data = ca.MX(ca.reshape(ca.DM(data.ravel(order="F").tolist()), *data.shape))
+        self.size: int = function.values.numel_out(0) * self._count
+
+    def _at_points(self, function: ca.Function, w: ca.MX, *more: ca.MX) -> ca.MX:
+        variables = ca.reshape(ca.densify(self._gather @ w), -1, self._count)
+        return function.map(self._count)(variables, self._data, *more)
+
+    def _diagonal(self, function: ca.Function, w: ca.MX, *more: ca.MX) -> ca.MX:
+        pattern = ca.diagcat(*[function.sparsity_out(0)] * self._count)
+        if not pattern.nnz():
+            return ca.MX(*pattern.shape)
+        return ca.sparsity_cast(self._at_points(function, w, *more), pattern)
+
+    def values(self, w: ca.MX) -> ca.MX:
+        return ca.vec(self._at_points(self._function.values, w))
+
+    def jacobian(self, w: ca.MX) -> ca.MX:
+        return self._diagonal(self._function.jacobian, w) @ self._gather
+
+    def hessian(self, w: ca.MX, multipliers: ca.MX) -> ca.MX:
+        blocks = self._diagonal(self._function.hessian, w, ca.reshape(multipliers, -1, self._count))
+        return self._gather.T @ (blocks @ self._gather)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Several `Blocks`, one under the other."""
+
+    parts: list[Blocks]
+
+    @property
+    def size(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    def values(self, w: ca.MX) -> ca.MX:
+        return ca.vertcat(ca.MX(0, 1), *(part.values(w) for part in self.parts))
+
+    def jacobian(self, w: ca.MX) -> ca.MX:
+        return ca.vertcat(ca.MX(0, w.numel()), *(part.jacobian(w) for part in self.parts))
+
+    def hessian(self, w: ca.MX, multipliers: ca.MX) -> ca.MX:
+        total, first = ca.MX(w.numel(), w.numel()), 0
+        for part in self.parts:
+            total += part.hessian(w, multipliers[first : first + part.size])
+            first += part.size
+        return total

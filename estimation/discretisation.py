@@ -1,0 +1,124 @@
+"""Choosing a problem's mesh, scaling and weights from a simulation, and judging them after a solve."""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from fermsense.core.arrays import Array, flat, nonzeros
+from fermsense.core.errors import JobError
+from fermsense.estimation.collocation import Collocation
+from fermsense.estimation.condensing import Linearisation
+from fermsense.estimation.losses import soften
+from fermsense.estimation.mesh import Mesh, adapt, starting_mesh
+from fermsense.estimation.numerics import Numerics
+from fermsense.estimation.problem import Problem
+from fermsense.estimation.shooting import Shooting
+from fermsense.estimation.terms import Terms
+from fermsense.estimation.trajectories import Trajectories
+from fermsense.estimation.transcription import Transcription
+
+_FIRST_TOLERANCE = 1e-4
+_FINEST_TOLERANCE = 1e-8
+_LEAST_NOISE = 1e-5  # of the readings' size: noise-free data must not ask for a perfect mesh
+_COST_SHARE = 2e-3  # a relative error of the cost that weighs as much as one standard error
+
+
+class Discretiser:
+    """Transcribes a problem around given estimates, finer each time that `improve` finds it wanting."""
+
+    def __init__(self, problem: Problem, method: str, numerics: Numerics, terms: Terms | None = None) -> None:
+        self._problem, self._method, self._numerics = problem, method, numerics
+        self._terms = terms or Terms(problem)
+        self._tolerance = _FIRST_TOLERANCE
+        self._adapted_at_a_solution = False
+        self._trajectories: Trajectories | None = None
+        self._collocation: Collocation | None = None
+        self._steady: list[Array] = []
+        self.readings = problem.readings
+        self.failures: list[str] = []
+
+    def beginning(self, horizon: float) -> "Discretiser":
+        """For the same problem with its runs cut short."""
+        scenarios = self._problem.scenarios[: len(self._problem.dynamic_runs)]
+        shorter = replace(self._problem, runs=[scenario.run.until(horizon) for scenario in scenarios])
+        same = list(shorter.readings.outputs) == list(self.readings.outputs)
+        return Discretiser(shorter, self._method, self._numerics, self._terms if same else None)
+
+    def at(self, coordinates: Array) -> tuple[Transcription, Array, bool]:
+        """The transcription, a starting point, and whether that point is a simulation or only a sketch."""
+        problem, values = self._problem, self._problem.unknowns.values(coordinates)
+        runs = range(len(problem.scenarios))
+        if self._method == "shooting":
+            self._trajectories = Trajectories(problem, [np.zeros(1) for _ in runs])
+            self._trajectories.states(values, careful=True)
+            return Shooting(problem, self.readings, self._terms, 1e-10), coordinates, True
+        degree, length = self._numerics.degree, self._numerics.element_length
+        meshes = [starting_mesh(problem.scenarios[run], problem.sample_times(run), degree, length) for run in runs]
+        try:
+            if length is None:
+                meshes = [self._adapt(mesh, run, values) for run, mesh in enumerate(meshes)]
+            self._trajectories = Trajectories(problem, [mesh.times for mesh in meshes])
+            states, simulated = self._trajectories.states(values, self._steady, careful=True), True
+        except JobError as error:
+            self.failures.append(f"With the starting values, {error}.")
+            meshes = [mesh.split(np.full(len(mesh), 1 if length else 3)) for mesh in meshes]
+            self._trajectories = Trajectories(problem, [mesh.times for mesh in meshes])
+            states, simulated = [self._sketch(mesh, run, values) for run, mesh in enumerate(meshes)], False
+        self._collocation = Collocation(
+            problem, self.readings, self._terms, meshes, self._trajectories, coordinates, states
+        )
+        return self._collocation, self._collocation.guess, simulated
+
+    def _adapt(self, mesh: Mesh, run: int, values: Array) -> Mesh:
+        return adapt(mesh, self._problem.scenario_at(run, values), self._tolerance)
+
+    def _sketch(self, mesh: Mesh, run: int, values: Array) -> Array:
+        """Where the guess cannot be simulated: states follow their readings, or keep their initial values."""
+        scenario = self._problem.scenario_at(run, values)
+        states, readings = np.tile(scenario.model.x0[:, None], len(mesh.times)), scenario.readings
+        for row, name in enumerate(scenario.model.states):
+            if name in readings:
+                states[row] = np.interp(mesh.times, readings[name].times, readings[name].values)
+        return states
+
+    def predictions(self, w: Array) -> Array:
+        """The readings as an accurate integrator gives them. `w` may hold just the coordinates."""
+        count = len(self._problem.unknowns)
+        if self._trajectories is None:
+            raise JobError("the model has not been simulated yet")
+        if self._collocation and len(w) > count:
+            self._steady = self._collocation.steady_states(w)
+        return self._trajectories.predictions(self._problem.unknowns.values(w[:count]), self._steady)
+
+    def improve(self, error: float, predictions: Array, stuck: bool) -> bool:
+        """Get ready for a better pass, if one is needed and possible."""
+        again = False
+        if self.readings.has_relative_noise:
+            reweighted = self.readings.weighted_for(predictions)
+            if not np.allclose(reweighted.weight, self.readings.weight, rtol=0.01):
+                self.readings, again = reweighted, True
+        excess = error / self._numerics.mesh_tolerance
+        adaptive = self._method == "collocation" and self._numerics.element_length is None
+        if adaptive and (stuck or not excess <= 1) and self._tolerance > _FINEST_TOLERANCE:
+            # The first mesh followed the guess, so its error says little about the tolerance.
+            most = 100 if self._adapted_at_a_solution else 10
+            self._tolerance /= 1 if stuck else float(np.clip(np.nan_to_num(3 * excess, nan=most), 3, most))
+            self._adapted_at_a_solution = again = True
+        return again
+
+
+def mesh_error(transcription: Transcription, w: Array, linearisation: Linearisation, predictions: Array) -> float:
+    """By how many standard errors the estimates would move if the integrator replaced the mesh."""
+    problem, readings = transcription.problem, transcription.readings
+    residuals = nonzeros(transcription.residuals, w)
+    exact = flat(soften(ca.DM(readings.weight * (predictions - readings.value)), problem.loss, problem.loss_scale))
+    change = np.zeros(len(residuals))
+    change[: len(exact)] = exact - residuals[: len(exact)]
+    floor = _LEAST_NOISE**2 * np.sum((readings.weight * readings.value) ** 2)
+    cost = max(residuals @ residuals, floor, 1e-300)
+    jacobian = linearisation.residual_jacobian()
+    if not np.isfinite(jacobian).all():
+        return np.inf
+    shift = np.linalg.norm(np.linalg.qr(jacobian)[0].T @ change) / np.sqrt(cost / len(residuals))
+    return float(max(shift, abs(change @ (2 * residuals + change)) / cost / _COST_SHARE))

@@ -1,0 +1,201 @@
+"""`fit`: from a guess to estimates on a mesh that no longer matters."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import LinAlgError
+
+from fermsense.core.arrays import Array, nonzeros
+from fermsense.core.errors import InputError, JobError, import_extra, located, require_names
+from fermsense.core.interrupts import interruptible
+from fermsense.estimation import ipopt
+from fermsense.estimation.assessment import Uncertainty, assess, estimate_table, remarks_on, residual_table
+from fermsense.estimation.condensing import Linearisation
+from fermsense.estimation.discretisation import Discretiser, mesh_error
+from fermsense.estimation.gauss_newton import Descent, descend
+from fermsense.estimation.handover import explain_failure, finish
+from fermsense.estimation.numerics import Numerics
+from fermsense.estimation.problem import Problem
+from fermsense.estimation.result import Fit
+from fermsense.estimation.transcription import Transcription
+from fermsense.estimation.unknowns import Unknown
+from fermsense.measurements import RunLike
+from fermsense.models import ModelLike
+
+log = logging.getLogger("fermsense")
+
+_MOST_PASSES = 8
+
+
+def fit(
+    model: ModelLike | Problem,
+    runs: Sequence[RunLike] | RunLike = (),
+    estimate: Sequence[str | Unknown] | str = (),
+    *,
+    method: str = "collocation",
+    solver: str | None = None,
+    numerics: Numerics | None = None,
+) -> Fit:
+    """Estimate parameters and initial values from runs, or solve a `Problem`.
+
+    method: "collocation", or "shooting" as a cross-check.
+    solver: how IPOPT is reached: "cyipopt" (the default where installed), "casadi" or "pyomo".
+    A fit that does not converge, or is stopped by Ctrl-C, returns its best point and says why.
+    """
+    solver = solver or ipopt.default_interface()
+    require_names("method", [method], ["collocation", "shooting"])
+    require_names("solver", [solver], ["cyipopt", "casadi", "pyomo"])
+    if solver != "casadi":
+        import_extra(solver, solver)
+    if (method, solver) == ("shooting", "pyomo"):
+        raise InputError("Pyomo solves the collocation problem only; choose another solver for shooting")
+    if isinstance(model, Problem) and (estimate or not isinstance(runs, tuple) or runs):
+        raise InputError("a Problem holds its own runs and unknowns; give it alone")
+    problem = model if isinstance(model, Problem) else Problem(model, runs, estimate)
+    return _Search(problem, method, solver, numerics or Numerics()).run()
+
+
+class _Search:
+    """One fit in progress. At any moment it can report the best point so far."""
+
+    def __init__(self, problem: Problem, method: str, solver: str, numerics: Numerics) -> None:
+        self._problem, self._method, self._solver, self._numerics = problem, method, solver, numerics
+        self._discretiser = Discretiser(problem, method, numerics)
+        self._coordinates = problem.unknowns.coordinates(problem.unknowns.each("guess"))
+        self._predictions = np.full(len(problem.readings), np.nan)
+        self._uncertainty = Uncertainty.unknown(len(problem.unknowns))
+        self._cost = self._mesh_error = np.nan
+        self._steps = self._iterations = self._variables = 0
+        self._remarks: list[str] = []
+
+    def run(self) -> Fit:
+        for run in range(len(self._problem.scenarios)):
+            with located(self._problem.scenarios[run].run.label):
+                self._problem.scenario_at(run, self._problem.unknowns.each("guess")).check_start()
+        converged = False
+        try:
+            with interruptible() as self._check_interrupt:
+                for horizon in self._numerics.horizons:
+                    self._fit_beginning(horizon)
+                converged = self._solve()
+        except KeyboardInterrupt:
+            self._remarks = ["Interrupted: these are the best values so far, and have no intervals."]
+            self._uncertainty = Uncertainty.unknown(len(self._coordinates))
+            self._predict_if_possible()
+        except JobError as error:
+            self._remarks.append(f"{error}. Try guesses nearer the truth, or bounds that keep the model sound.")
+        return self._result(converged)
+
+    def _note(self, w: Array, cost: float) -> None:
+        self._coordinates, self._cost = w[: len(self._coordinates)], cost
+        self._check_interrupt()
+
+    def _descend(self, transcription: Transcription, w: Array, tolerance: float) -> Descent:
+        descent = descend(transcription, w, tolerance, self._note)
+        self._steps += descent.steps
+        return descent
+
+    def _fit_beginning(self, horizon: float) -> None:
+        log.info("Fitting the first %g %s", horizon, self._problem.base.time_unit)
+        transcription, w, _ = self._discretiser.beginning(horizon).at(self._coordinates)
+        self._descend(transcription, w, 1e-3)
+
+    def _solve(self) -> bool:
+        """Gauss-Newton passes until the mesh is good enough, then IPOPT; again if that moved away."""
+        warm = self._numerics.warm_start
+        for remaining in reversed(range(_MOST_PASSES)):
+            transcription, w, simulated = self._discretiser.at(self._coordinates)
+            self._variables = len(w)
+            log.info("Solving for %d unknowns and %d states", len(self._coordinates), transcription.state_count)
+            descent = self._descend(transcription, w, 1e-9) if warm and simulated else None
+            if descent and descent.linearisation:
+                w = descent.w
+                if not self._is_settled(transcription, w, descent.linearisation, descent) and remaining:
+                    continue
+            solution = finish(transcription, w, descent, self._solver, self._numerics)
+            self._check_interrupt()
+            self._iterations += solution.iterations
+            if not solution.converged:
+                return self._give_up(transcription, solution, descent)
+            self._note(solution.w, float(np.sum(nonzeros(transcription.residuals, solution.w) ** 2)))
+            if descent and descent.linearisation and np.abs(solution.w - w).max() < 1e-7:
+                linearisation = descent.linearisation
+                break
+            linearisation = self._linearise(transcription, solution.w)
+            if self._is_settled(transcription, solution.w, linearisation) or not remaining:
+                break
+            warm = warm and not self._problem.constraints
+        return self._conclude(transcription, linearisation)
+
+    def _linearise(self, transcription: Transcription, w: Array) -> Linearisation:
+        try:
+            return Linearisation(transcription, w)
+        except LinAlgError:
+            raise JobError("the model's equations do not determine its states at the solution") from None
+
+    def _is_settled(
+        self, transcription: Transcription, w: Array, linearisation: Linearisation, descent: Descent | None = None
+    ) -> bool:
+        """Check a solution against the integrator, and prepare the next pass if it does not hold."""
+        self._predictions = self._discretiser.predictions(w)
+        self._mesh_error = mesh_error(transcription, w, linearisation, self._predictions)
+        log.debug("The mesh may move the estimates by %.2g standard errors", self._mesh_error)
+        stuck = descent is not None and not (descent.feasible and descent.converged)
+        return not self._discretiser.improve(self._mesh_error, self._predictions, stuck)
+
+    def _give_up(self, transcription: Transcription, solution: ipopt.Solution, descent: Descent | None) -> bool:
+        if (
+            descent
+            and descent.linearisation
+            and descent.converged
+            and descent.feasible
+            and not self._problem.constraints
+        ):
+            self._remarks.append(
+                f"IPOPT ended with {solution.status}, as it does at a kink of min, max or where; "
+                "these are the values at which Gauss-Newton steps converged. smooth_min and smooth_max avoid kinks."
+            )
+            return self._conclude(transcription, descent.linearisation)
+        if not (descent and descent.linearisation) and np.isfinite(solution.w).all():
+            self._coordinates = solution.w[: len(self._coordinates)]
+        self._remarks += [*self._discretiser.failures[:1], explain_failure(transcription, solution)]
+        self._predict_if_possible()
+        return False
+
+    def _predict_if_possible(self) -> None:
+        try:
+            self._predictions = self._discretiser.predictions(self._coordinates)
+        except JobError:
+            self._predictions = np.full(len(self._predictions), np.nan)
+
+    def _conclude(self, transcription: Transcription, linearisation: Linearisation) -> bool:
+        self._uncertainty = assess(transcription, linearisation)
+        if self._mesh_error > self._numerics.mesh_tolerance:
+            self._remarks.append(
+                f"The mesh may move the estimates by {self._mesh_error:.2g} standard errors; "
+                "shorter elements, a higher degree or smoother kinetics would lower that."
+            )
+        return True
+
+    def _result(self, converged: bool) -> Fit:
+        problem, readings, labels = self._problem, self._discretiser.readings, self._problem.unknowns.labels
+        residuals = residual_table(problem, readings, self._predictions)
+        return Fit(
+            problem=problem,
+            method=self._method,
+            solver=self._solver,
+            numerics=self._numerics,
+            converged=converged,
+            table=estimate_table(problem, problem.unknowns.values(self._coordinates), self._uncertainty),
+            covariance=pd.DataFrame(self._uncertainty.covariance, labels, labels),
+            residuals=residuals,
+            sse=float(np.sum(residuals["weighted"].to_numpy() ** 2)),
+            cost=self._cost,
+            mesh_error=self._mesh_error,
+            variables=self._variables,
+            gauss_newton_steps=self._steps,
+            iterations=self._iterations,
+            remarks=(*self._remarks, *remarks_on(problem, readings, residuals, self._uncertainty)),
+        )

@@ -1,0 +1,132 @@
+"""Trust-region Gauss-Newton steps on the unknowns alone, which hand IPOPT a nearly solved problem."""
+
+import contextlib
+import io
+import logging
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgError
+from scipy.optimize import least_squares
+
+from fermsense.core.arrays import Array, nonzeros
+from fermsense.estimation.condensing import Linearisation
+from fermsense.estimation.transcription import Transcription
+
+log = logging.getLogger("fermsense")
+
+_STATE_TOLERANCE = 1e-10
+_TRUSTED_CORRECTION = 0.2  # of a state's range; a longer Newton step may land on a spurious root
+_MOST_EVALUATIONS = 100
+
+
+@dataclass(frozen=True)
+class Descent:
+    """`feasible` says that the state equations hold at `w`; if not, its states are simulated."""
+
+    w: Array
+    converged: bool
+    feasible: bool
+    steps: int
+    linearisation: Linearisation | None
+
+
+class _Condensed:
+    """The residuals as a function of the free coordinates, with the states solved for at each trial."""
+
+    def __init__(self, transcription: Transcription, w: Array, note: Callable[[Array, float], None]) -> None:
+        self._transcription, self._note = transcription, note
+        lower, upper = transcription.problem.unknowns.bounds
+        self.free = np.flatnonzero(lower < upper)
+        self._origin = w[: transcription.unknown_count]
+        self.bounds = (lower - self._origin)[self.free], (upper - self._origin)[self.free]
+        self.linearisation = Linearisation(transcription, w)
+        self.w, self.feasible, self.steps = w, False, -1
+        self._trial = w, False
+
+    def residuals(self, shift: Array) -> Array:
+        coordinates = self._origin.copy()
+        coordinates[self.free] += shift
+        base = self.linearisation
+        predicted = base.w + base.sensitivity @ (coordinates - base.w[: len(coordinates)])
+        w = self._correct(predicted, base, refreshes=int(self.feasible))
+        feasible = w is not None
+        if w is None and (simulated := self._transcription.simulated(coordinates, base.w)) is not None:
+            w = self._correct(simulated, None, refreshes=4)
+            w, feasible = (simulated, False) if w is None else (w, True)
+        if w is None:
+            return np.full(self._transcription.residuals.numel_out(0), np.nan)
+        self._trial = w, feasible
+        return nonzeros(self._transcription.residuals, w)
+
+    def jacobian(self, _: Array) -> Array:
+        """Asked for only at a trial that was accepted."""
+        (self.w, self.feasible), self.steps = self._trial, self.steps + 1
+        cost = float(np.sum(nonzeros(self._transcription.residuals, self.w) ** 2))
+        self._note(self.w, cost)
+        log.debug("Gauss-Newton step %d: cost %.8g", self.steps, cost)
+        if not np.array_equal(self.w, self.linearisation.w):
+            self.linearisation = Linearisation(self._transcription, self.w)
+        jacobian = self.linearisation.residual_jacobian()[:, self.free]
+        if not np.isfinite(jacobian).all():
+            raise LinAlgError("a sensitivity is not finite")
+        return jacobian
+
+    def _correct(self, w: Array, linearisation: Linearisation | None, refreshes: int) -> Array | None:
+        """Newton on the state equations, keeping one factorisation for as long as it contracts well."""
+        count, w, previous = self._transcription.state_count, w.copy(), _TRUSTED_CORRECTION
+        if not count:
+            return w
+        for _ in range(40):
+            defects = nonzeros(self._transcription.constraints, w)[:count]
+            if fresh := linearisation is None:
+                try:
+                    linearisation = Linearisation(self._transcription, w)
+                except LinAlgError:
+                    return None
+            assert linearisation is not None
+            step = linearisation.solve(defects)
+            size = np.abs(step).max()
+            if size < (_TRUSTED_CORRECTION if fresh else previous / 2) or size < _STATE_TOLERANCE:
+                w[-count:] -= step
+                previous = size
+                if size < _STATE_TOLERANCE:
+                    return w
+            elif fresh or not refreshes or not size < _TRUSTED_CORRECTION:
+                return None
+            else:
+                linearisation, refreshes = None, refreshes - 1
+        return None
+
+
+def descend(transcription: Transcription, w: Array, tolerance: float, note: Callable[[Array, float], None]) -> Descent:
+    """Stop when a step lowers the cost by less than `tolerance` of it. `note` hears of every better point."""
+    condensed, converged = None, False
+    with (
+        warnings.catch_warnings(action="ignore"),
+        contextlib.redirect_stderr(io.StringIO()),  # CasADi prints the arguments of a trial that fails
+        contextlib.suppress(LinAlgError, ValueError),  # IPOPT can still start where these steps cannot go on
+    ):
+        condensed = _Condensed(transcription, w, note)
+        if not len(condensed.free):
+            condensed.residuals(np.empty(0))
+            condensed.jacobian(np.empty(0))
+            converged = True
+        else:
+            # From a shift of zero the first trust region is a factor of e in every unknown.
+            result = least_squares(
+                condensed.residuals,
+                np.zeros(len(condensed.free)),
+                condensed.jacobian,
+                bounds=condensed.bounds,
+                ftol=tolerance,
+                xtol=1e-10,
+                gtol=None,
+                max_nfev=_MOST_EVALUATIONS,
+            )
+            converged = result.status > 0
+    if condensed is None or condensed.steps < 0:
+        return Descent(w, False, False, 0, None)
+    return Descent(condensed.w, converged, condensed.feasible, condensed.steps, condensed.linearisation)

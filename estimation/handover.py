@@ -1,0 +1,94 @@
+"""Handing a transcription to IPOPT, and saying in the model's terms why it failed."""
+
+import contextlib
+import importlib
+import io
+
+import numpy as np
+
+from fermsense.core.arrays import Array, nonzeros
+from fermsense.estimation import ipopt
+from fermsense.estimation.collocation import Collocation
+from fermsense.estimation.condensing import Linearisation
+from fermsense.estimation.gauss_newton import Descent
+from fermsense.estimation.numerics import Numerics
+from fermsense.estimation.transcription import Transcription
+
+_LEAST_COST = 1e-6  # of the readings' squared size, below which scaling the cost up would only scale noise
+
+
+def finish(
+    transcription: Transcription, w: Array, descent: Descent | None, solver: str, numerics: Numerics
+) -> ipopt.Solution:
+    """Solve the NLP from `w`, with multipliers to match if Gauss-Newton steps converged there."""
+    readings = transcription.readings
+    cost = float(np.sum(nonzeros(transcription.residuals, w) ** 2))
+    typical = max(np.nan_to_num(cost, posinf=0), _LEAST_COST * np.sum((readings.weight * readings.value) ** 2))
+    warm = None
+    if descent and descent.linearisation and descent.converged and descent.feasible:
+        own = nonzeros(transcription.constraints, w)[transcription.state_count :]
+        if ((transcription.own_lower <= own) & (own <= transcription.own_upper)).all():
+            warm = _multipliers(transcription, descent.linearisation)
+    options = {
+        "obj_scaling_factor": float(1 / (typical or 1.0)),
+        "nlp_scaling_max_gradient": 1e20,  # the variables and equations are scaled already
+        "tol": 1e-7 if warm else 1e-8,
+        "dual_inf_tol": 1e20,  # these two are unscaled, and so would depend on the readings' units
+        "compl_inf_tol": 1e20,
+        "constr_viol_tol": 1e-7,
+        "acceptable_tol": 1e-4,
+        "acceptable_iter": 3,
+        "acceptable_obj_change_tol": 1e-9,
+        "acceptable_constr_viol_tol": 1e-7,
+        "acceptable_compl_inf_tol": 1e20,
+        "acceptable_dual_inf_tol": 1e20,
+        "max_iter": 25 if warm else 300,
+        **({} if warm else {"mu_init": 1e-4}),
+        **numerics.ipopt,
+    }
+    if solver == "pyomo":
+        route = importlib.import_module("fermsense.estimation.pyomo_route")
+        return route.solve_transcription(transcription, w, options, warm is not None)
+    with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints the arguments of a trial that fails
+        return ipopt.solve(transcription.nlp(w, numerics.hessian == "exact"), solver, options, warm)
+
+
+def _multipliers(transcription: Transcription, linearisation: Linearisation) -> ipopt.Multipliers:
+    w, count = linearisation.w, transcription.unknown_count
+    gradient = 2 * transcription.residual_jacobian(w).T @ nonzeros(transcription.residuals, w)
+    constraints = np.zeros(transcription.state_count + len(transcription.own_lower))
+    constraints[: transcription.state_count] = -linearisation.solve_transposed(gradient[count:])
+    lower, upper = transcription.problem.unknowns.bounds
+    pressing = np.minimum(w[:count] - lower, upper - w[:count]) < 1e-4
+    bounds = np.zeros(len(w))
+    bounds[:count] = -(gradient @ linearisation.sensitivity) * pressing
+    return ipopt.Multipliers(constraints, bounds)
+
+
+def explain_failure(transcription: Transcription, solution: ipopt.Solution) -> str:
+    problem, head = transcription.problem, f"IPOPT ended with {solution.status}"
+    residuals = nonzeros(transcription.residuals, solution.w)[: len(transcription.readings)]
+    if not np.isfinite(residuals).all():
+        row, readings = int(np.argmin(np.isfinite(residuals))), transcription.readings
+        return (
+            f"{head}: {list(readings.outputs)[readings.channel[row]]} is not finite at t = {readings.time[row]:g} "
+            f"in {problem.scenarios[readings.run[row]].run.label}. Guard its formula, or leave that reading out."
+        )
+    values = np.nan_to_num(nonzeros(transcription.constraints, solution.w), nan=np.inf)
+    defects, own = np.abs(values[: transcription.state_count]), values[transcription.state_count :]
+    if (np.maximum(transcription.own_lower - own, own - transcription.own_upper) > 1e-6).any():
+        return f"{head}: the constraints {list(problem.constraints)} are not met. Check them against the bounds."
+    if isinstance(transcription, Collocation) and defects.max() > 1e-6:
+        point, slot = divmod(int(np.argmax(defects)), len(transcription.scales))
+        points, name = transcription.points, [*problem.base.states, *problem.base.lifted.names][slot]
+        return (
+            f"{head}: the equation of {name} is not met at t = {points.conditions[-1, point]:.4g} in "
+            f"{problem.scenarios[points.run[point]].run.label}. Try better guesses, or bounds on the parameters."
+        )
+    unknowns = problem.unknowns
+    moved = np.abs(solution.w[: len(unknowns)] - unknowns.coordinates(unknowns.each("guess")))
+    farthest = int(np.argmax(moved))
+    return (
+        f"{head}; {unknowns.labels[farthest]} moved farthest from its guess, to "
+        f"{unknowns.values(solution.w[: len(unknowns)])[farthest]:.4g}. Bound it, give it a prior, or leave it out."
+    )

@@ -1,0 +1,37 @@
+"""How a problem is solved, as opposed to what it asks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from fermsense.core.errors import InputError, require_names
+
+
+@dataclass(frozen=True)
+class Numerics:
+    """The defaults suit most problems.
+
+    degree: Radau points in each element; the order at element ends is 2 degree - 1.
+    element_length: fixes the mesh, which is then checked but not refined.
+    mesh_tolerance: refine until the mesh moves the estimates by less than this many standard errors.
+    horizons: fit the runs up to each of these times first; this helps with oscillations.
+    warm_start: take Gauss-Newton steps before IPOPT.
+    hessian: what IPOPT uses for the Hessian of the Lagrangian.
+    ipopt: options passed on to IPOPT, such as linear_solver or max_iter.
+    """
+
+    degree: int = 3
+    element_length: float | None = None
+    mesh_tolerance: float = 0.02
+    horizons: Sequence[float] = ()
+    warm_start: bool = True
+    hessian: Literal["exact", "gauss-newton"] = "exact"
+    ipopt: Mapping[str, str | float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_names("hessian", [self.hessian], ["exact", "gauss-newton"])
+        if not 1 <= self.degree <= 9:
+            raise InputError(f"degree must lie between 1 and 9, not {self.degree}")
+        length = () if self.element_length is None else (self.element_length,)
+        if not all(value > 0 for value in (self.mesh_tolerance, *self.horizons, *length)):
+            raise InputError("element_length, mesh_tolerance and horizons must be positive")

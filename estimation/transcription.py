@@ -1,0 +1,87 @@
+"""What collocation and shooting both turn a problem into: constrained least squares over one vector."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from fermsense.core.arrays import Array, nonzeros
+from fermsense.estimation.nlp import Nlp
+from fermsense.estimation.problem import Problem
+from fermsense.estimation.readings import Readings
+
+
+class SparseFunction:
+    """A CasADi function with a sparse result, returning SciPy matrices."""
+
+    def __init__(self, function: ca.Function) -> None:
+        pattern = function.sparsity_out(0)
+        self.function, self._shape = function, pattern.shape
+        self._layout = np.array(pattern.row(), dtype=np.int32), np.array(pattern.colind(), dtype=np.int32)
+
+    def __call__(self, w: Array) -> Any:
+        return sparse.csc_array((nonzeros(self.function, w), *self._layout), shape=self._shape)
+
+
+class Transcription(ABC):
+    """The vector w holds the unknowns' coordinates, then `state_count` scaled states.
+
+    The residuals are those of the readings, then of the priors. The first `state_count` constraints
+    determine the states, block by block between `block_edges`; the user's own constraints follow.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        readings: Readings,
+        w: ca.MX,
+        residuals: tuple[ca.MX, ca.MX],
+        constraints: tuple[ca.MX, ca.MX],
+        own_bounds: Array,
+        block_edges: Array,
+    ) -> None:
+        """`residuals` and `constraints` each come with their Jacobian; `own_bounds` has a row a constraint."""
+        self.problem, self.readings, self.block_edges, self._w = problem, readings, block_edges, w
+        self.unknown_count = len(problem.unknowns)
+        self.state_count: int = w.numel() - self.unknown_count
+        self.own_lower, self.own_upper = own_bounds.reshape(-1, 2).T
+        self.residuals = ca.Function("residuals", [w], [ca.densify(residuals[0])])
+        self.constraints = ca.Function("constraints", [w], [ca.densify(constraints[0])])
+        self.residual_jacobian = SparseFunction(ca.Function("residual_jacobian", [w], [residuals[1]]))
+        self.constraint_jacobian = SparseFunction(ca.Function("constraint_jacobian", [w], [constraints[1]]))
+
+    @abstractmethod
+    def simulated(self, coordinates: Array, near: Array | None = None) -> Array | None:
+        """w with states from an accurate integrator, or None if that fails. Steady states start from `near`."""
+
+    @abstractmethod
+    def curvature(self, w: ca.MX, residual_factors: ca.MX, multipliers: ca.MX) -> ca.MX:
+        """What the exact Hessian adds to the Gauss-Newton one."""
+
+    @cached_property
+    def _objective(self) -> tuple[ca.MX, ca.MX]:
+        return self.residuals(self._w), self.residual_jacobian.function(self._w)
+
+    def nlp(self, guess: Array, exact_hessian: bool = True) -> Nlp:
+        w, (residuals, jacobian) = self._w, self._objective
+        factor, multipliers = ca.MX.sym("factor"), ca.MX.sym("multipliers", self.constraints.numel_out(0))
+        hessian = 2 * factor * (jacobian.T @ jacobian)
+        if exact_hessian:
+            hessian += self.curvature(w, 2 * factor * residuals, multipliers)
+        lower, upper = self.problem.unknowns.bounds
+        free, zero = np.full(self.state_count, np.inf), np.zeros(self.state_count)
+        return Nlp(
+            objective=ca.Function("objective", [w], [ca.sumsqr(residuals)]),
+            gradient=ca.Function("gradient", [w], [ca.densify(2 * (residuals.T @ jacobian).T)]),
+            constraints=self.constraints,
+            jacobian=self.constraint_jacobian.function,
+            hessian=ca.Function("hessian", [w, factor, multipliers], [ca.triu(hessian)]),
+            guess=guess,
+            lower=np.concatenate([lower, -free]),
+            upper=np.concatenate([upper, free]),
+            constraint_lower=np.concatenate([zero, self.own_lower]),
+            constraint_upper=np.concatenate([zero, self.own_upper]),
+        )
