@@ -1,0 +1,9 @@
+"""Observers, one file each under `kinds`, with their replay, live use, metrics and tuning."""
+
+from fermsense.observers.estimates import Estimates
+from fermsense.observers.flags import Flag
+from fermsense.observers.observer import Observer
+from fermsense.observers.replay import observe
+from fermsense.observers.sensor import Sensor, SensorLike, define_sensor, load_sensor
+
+__all__ = ["Estimates", "Flag", "Observer", "Sensor", "SensorLike", "define_sensor", "load_sensor", "observe"]

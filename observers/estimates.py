@@ -1,0 +1,95 @@
+"""`Estimates`: what a sensor made of a run, and whether to believe it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fermsense.core.arrays import Array
+from fermsense.core.errors import require_names
+from fermsense.core.files import PathLike, write_csv
+from fermsense.core.results import Result
+from fermsense.models.scenario import Scenario
+from fermsense.observers.consistency import consistency_table, doubts
+from fermsense.observers.flags import MEANINGS, REFUSED
+from fermsense.observers.observer import Schedule, Trace
+from fermsense.observers.sensor import Sensor
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimates(Result):
+    """`table` has the time, each estimate with its `_std` where there is one, and the step's `flags`."""
+
+    sensor: Sensor
+    scenario: Scenario
+    schedule: Schedule
+    trace: Trace
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        names = [port.name for port in self.sensor.observer.interface.estimates]
+        columns = dict(zip(names, self.trace.estimates.T, strict=True))
+        return pd.DataFrame({"time": self.schedule.times, **columns, "flags": self.trace.flags})
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """Innovations and the like, and each channel's own flags."""
+        names = [port.name for port in self.sensor.observer.interface.diagnostics]
+        return pd.DataFrame({"time": self.schedule.times, **dict(zip(names, self.trace.diagnostics.T, strict=True))})
+
+    @cached_property
+    def consistency(self) -> pd.DataFrame:
+        """For each measured channel, how its innovations compare with what the filter expected of them."""
+        return consistency_table(self.diagnostics, self.sensor.keys.measure)
+
+    @property
+    def completed(self) -> bool:
+        """Whether the observer was still stepping at the end of the run."""
+        return not self.trace.flags[-1] & REFUSED.value
+
+    def at(self, name: str, times: Array) -> Array:
+        """The estimate as it stood at each of `times`, after any reading of that moment."""
+        require_names("estimate", [name], self.table.columns[1:-1])
+        rows = np.searchsorted(self.schedule.times, np.asarray(times) * (1 + 1e-12), side="right") - 1
+        return self.table[name].to_numpy()[rows.clip(0)]
+
+    def save(self, path: PathLike) -> Path:
+        return write_csv(path, self.table, (*self.sensor.sources, *self.scenario.run.sources))
+
+    @property
+    def warnings(self) -> list[str]:
+        found = []
+        for flag, meaning in MEANINGS.items():
+            if len(rows := np.flatnonzero(self.trace.flags & flag.value)):
+                own = [f"{name}_flags" for name in self.sensor.keys.measure if f"{name}_flags" in self.diagnostics]
+                blamed = [c.removesuffix("_flags") for c in own if (self.diagnostics[c].astype(int) & flag.value).any()]
+                where = f" on {', '.join(blamed)}" if blamed else ""
+                first = self.schedule.times[rows[0]]
+                found.append(f"{flag.name}{where} in {len(rows)} row(s) from t = {first:.6g}: {meaning}.")
+        return found + doubts(self.consistency)
+
+    @property
+    def status(self) -> str:
+        head = f"{self.sensor.name} ({self.sensor.keys.observer}) stepped through {len(self.schedule)} rows"
+        return "\n".join([f"{head} of {self.scenario.run.name}.", *self.warnings])
+
+    def summary(self) -> pd.DataFrame:
+        table, rows = self.table, {}
+        for port in self.sensor.observer.interface.estimates:
+            if not (port.name.endswith("_std") and port.name.removesuffix("_std") in rows):
+                std = table[f"{port.name}_std"].iloc[-1] if f"{port.name}_std" in table else np.nan
+                first, last = table[port.name].iloc[[0, -1]]
+                rows[port.name] = {"first": first, "last": last, "last std": std, "unit": port.unit}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimate")
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "sensor": self.sensor.name,
+            "rows": len(self.schedule),
+            "final": dict(self.table.iloc[-1]),
+            "consistency": self.consistency.to_dict("index"),
+            "warnings": self.warnings,
+        }

@@ -1,0 +1,38 @@
+"""What can be wrong with a step. The same bits appear in results, in CSV files and in the exported C."""
+
+from enum import IntFlag
+
+
+class Flag(IntFlag):
+    BAD_READING = 1
+    BAD_INPUT = 2
+    GATED = 4
+    RECOVERED = 8
+    STUCK = 16
+    DRIFT = 32
+    INCONSISTENT = 64
+    RUNAWAY = 128
+    SAMPLE_LOST = 256
+    ALARM = 512
+    BAD_DT = 1024
+    NOT_FINITE = 2048
+    TOO_STIFF = 4096
+
+
+REFUSED = Flag.BAD_DT | Flag.NOT_FINITE | Flag.TOO_STIFF
+
+MEANINGS = {
+    Flag.BAD_READING: "a reading was NaN, infinite or unusable, and was skipped",
+    Flag.BAD_INPUT: "an input was NaN or infinite, and its last value was kept",
+    Flag.GATED: "a reading was too far from its prediction, and was skipped",
+    Flag.RECOVERED: "readings stayed far off, so the filter took them for a true change and followed",
+    Flag.STUCK: "a sensor that used to vary repeats one value, which is skipped",
+    Flag.DRIFT: "a sensor stays on one side of its prediction: it drifts, or the model is off",
+    Flag.INCONSISTENT: "readings scatter far more than the filter expects, so its std is too small",
+    Flag.RUNAWAY: "an estimate has hit its max or grown beyond reason",
+    Flag.SAMPLE_LOST: "a late result had no pending sample, or too many samples were pending",
+    Flag.ALARM: "the observer's own fault alarm is raised",
+    Flag.BAD_DT: "dt was negative or not finite; nothing was changed",
+    Flag.NOT_FINITE: "the step would have given NaN or infinity; nothing was changed",
+    Flag.TOO_STIFF: "the model needs more substeps than allowed; nothing was changed",
+}

@@ -1,0 +1,155 @@
+"""The continuous-discrete Kalman filter around its two approximations: how a belief moves and is read."""
+
+from collections.abc import Callable
+from typing import Annotated, Protocol
+
+import casadi as ca
+import numpy as np
+import pydantic
+
+from fermsense.core.documents import NonNegative, Positive
+from fermsense.core.errors import InputError, located, require_names
+from fermsense.core.graph import column
+from fermsense.models import Model
+from fermsense.observers.builder import ObserverBuilder, all_of, any_of, compensated_sum, is_finite
+from fermsense.observers.flags import Flag
+from fermsense.observers.gaussian import Gaussian, linearised, packed, symmetric, unpacked
+from fermsense.observers.monitor import Limits, judge
+from fermsense.observers.observer import Observer
+from fermsense.observers.pending import PendingSamples
+from fermsense.observers.propagation import Substep, substep
+from fermsense.observers.stochastic import StochasticKeys, StochasticModel
+
+MOST_STATES = 60
+_RUNAWAY_GROWTH, _RUNAWAY_FROM_ZERO = 1e7, 1e15
+
+
+class KalmanKeys(StochasticKeys):
+    late: list[str] = []
+    pending: Annotated[int, pydantic.Field(strict=True, ge=1, le=32)] = 4
+    gate: NonNegative = 5.0
+    patience: NonNegative = 3.0
+    skip_stuck: Annotated[bool, pydantic.Field(strict=True)] = True
+    tolerance: Annotated[Positive, pydantic.Field(le=0.1)] = 1e-5
+
+
+class Approximation(Protocol):
+    """Each gives a function of the state as: a value, a slope, and the covariance that the slope leaves."""
+
+    def move(self, belief: Gaussian, step: Substep) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """The value is the mean's increment."""
+
+    def read(self, belief: Gaussian, function: Callable[[ca.SX], ca.SX]) -> tuple[ca.SX, ca.SX, ca.SX]: ...
+
+
+def kalman_filter(model: Model, keys: KalmanKeys, approximation: Approximation) -> Observer:
+    builder = ObserverBuilder(model)
+    system = StochasticModel(builder, keys)
+    with located("late"):
+        require_names("measured output", keys.late, keys.measure)
+    slots = len(keys.late) * keys.pending
+    if system.size + slots > MOST_STATES:
+        raise InputError(
+            f"this filter would track {system.size + slots} states and pending samples, and its code grows with "
+            f"the cube of that; the limit is {MOST_STATES}, so use a lumped model"
+        )
+    spread = ca.diag(ca.vertcat(system.initial_std**2, ca.SX.zeros(slots)))
+    mean, triangle = (builder.memory(ca.vertcat(system.initial, ca.SX.zeros(slots))), builder.memory(packed(spread)))
+    belief = Gaussian(mean, unpacked(triangle, mean.numel()))
+    carry = builder.memory(ca.SX.zeros(system.size))
+
+    _predict(builder, system, keys, approximation, belief, triangle, carry)
+    correction, covariance = _correct(builder, system, keys, approximation, belief)
+    state, new_carry = compensated_sum(mean[: system.size], carry, correction[: system.size])
+    state = system.clip(state)
+    for k in range(mean.numel()):
+        covariance[k, k] = ca.if_else(covariance[k, k] < 0, 0, covariance[k, k])
+    samples = (mean + correction)[system.size :, 0]
+    builder.keep((mean, ca.vertcat(state, samples)), (triangle, packed(covariance)), (carry, new_carry))
+    _publish(builder, system, Gaussian(state, covariance[: system.size, : system.size]))
+    return builder.build()
+
+
+def _own(belief: Gaussian, size: int) -> Gaussian:
+    """Without the pending samples."""
+    return Gaussian(belief.mean[:size], belief.covariance[:size, :size])
+
+
+def _predict(
+    builder: ObserverBuilder,
+    system: StochasticModel,
+    keys: KalmanKeys,
+    approximation: Approximation,
+    belief: Gaussian,
+    triangle: ca.SX,
+    carry: ca.SX,
+) -> None:
+    own, slots = _own(belief, system.size), belief.mean.numel() - system.size
+    std = ca.sqrt(ca.fabs(ca.diag(own.covariance)))
+    step = substep(builder, system, own.mean, std, keys.step, builder.setting("tolerance", keys.tolerance))
+    increment, transition, unexplained = approximation.move(own, step)
+    transition = ca.diagcat(transition, ca.SX.eye(slots))
+    added = ca.diagcat(step.noise + unexplained, ca.SX(slots, slots))
+    covariance = symmetric(transition @ belief.covariance @ transition.T + added)
+    state, new_carry = compensated_sum(own.mean, carry, ca.if_else(step.accepted, increment, 0))
+    builder.substep(
+        step.remaining,
+        (belief.mean, ca.vertcat(system.clip(state), belief.mean[system.size :, 0])),
+        (triangle, ca.if_else(step.accepted, packed(covariance), triangle)),
+        (carry, new_carry),
+        *step.updates,
+    )
+
+
+def _correct(
+    builder: ObserverBuilder, system: StochasticModel, keys: KalmanKeys, approximation: Approximation, prior: Gaussian
+) -> tuple[ca.SX, ca.SX]:
+    """The change of the mean and the new covariance. All readings are linearised at the prediction."""
+    limits = Limits(builder.setting("gate", keys.gate), builder.setting("patience", keys.patience), keys.skip_stuck)
+    own, slots = _own(prior, system.size), prior.mean.numel() - system.size
+    channels, first_slot = [], system.size
+    for name in keys.measure:
+        value, present = builder.reading(name)
+
+        def reading(state: ca.SX, name: str = name) -> ca.SX:
+            return system.reading(name, state, builder.inputs, builder.time)
+
+        predicted, row, unexplained = approximation.read(own, reading)
+        defined = is_finite(predicted + ca.sum2(row) + unexplained)
+        predicted, unexplained = ca.if_else(defined, predicted, 0), ca.if_else(defined, unexplained, 0)
+        row = ca.horzcat(ca.SX(row.sparsity(), ca.if_else(defined, column(row.nonzeros()), 0)), ca.SX(1, slots))
+        builder.flag(Flag.BAD_READING, ca.logic_and(present, ca.logic_not(defined)), name)
+        usable = ca.logic_and(present, defined)
+        if name in keys.late:
+            pending = PendingSamples(builder, name, range(first_slot, first_slot + keys.pending), present)
+            prior, first_slot = pending.announce(prior, predicted, row), first_slot + keys.pending
+            predicted, row = pending.redirect(prior, predicted, row)
+            usable = ca.logic_and(usable, ca.logic_not(pending.is_lost))
+        channels.append((name, value, usable, predicted, row, system.reading_variance(name, predicted) + unexplained))
+
+    change = Gaussian(ca.SX.zeros(prior.mean.numel()), prior.covariance)
+    for name, value, usable, predicted, row, noise in channels:
+        innovation, variance = value - predicted - row @ change.mean, change.variance_of(row) + noise
+        usable = all_of([usable, variance > 0])
+        verdict = judge(builder, name, limits, value, usable, innovation, variance)
+        change = change.widened(row, verdict.widening).updated(row, innovation, noise, verdict.use)
+        unit = builder.model.unit(name)
+        builder.diagnostic(f"{name}_innovation", ca.if_else(usable, innovation, 0), unit)
+        builder.diagnostic(f"{name}_innovation_std", ca.if_else(usable, ca.sqrt(variance), 0), unit)
+    return change.mean, ca.SX(change.covariance)
+
+
+def _publish(builder: ObserverBuilder, system: StochasticModel, belief: Gaussian) -> None:
+    for k, (name, variable) in enumerate(system.variables.items()):
+        builder.estimate(name, belief.mean[k], variable.unit, ca.sqrt(belief.covariance[k, k]))
+    for name in system.reported:
+
+        def quantity(state: ca.SX, name: str = name) -> ca.SX:
+            return system.quantity(name, state, builder.inputs, builder.time)
+
+        value, row = linearised(quantity, belief.mean)
+        builder.estimate(name, value, std=ca.sqrt(belief.variance_of(row)))
+    start = ca.fabs(system.initial) + system.initial_std
+    reasonable = ca.if_else(start > 0, _RUNAWAY_GROWTH * start, _RUNAWAY_FROM_ZERO)
+    at_max = [belief.mean[int(k)] >= system.upper[k] for k in np.flatnonzero(np.isfinite(system.upper))]
+    builder.flag(Flag.RUNAWAY, any_of([*(ca.fabs(belief.mean) > reasonable).elements(), *at_max]))

@@ -1,0 +1,99 @@
+"""Carrying a Gaussian belief through the model, in substeps that adapt to its error and its stiffness."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import casadi as ca
+
+from fermsense.observers.builder import ObserverBuilder, is_finite
+from fermsense.observers.gaussian import linearised
+from fermsense.observers.stochastic import StochasticModel
+
+_STABLE = 1.5  # substep times the fastest rate; RK4 allows 2.78, but damps too little near that
+_SHORTEST = 1e-3  # of the interval: across a jump in the rates no substep would be accurate
+
+
+@dataclass(frozen=True)
+class Substep:
+    """`increment` moves a state by one substep. To first order, a deviation from the mean is multiplied
+    by `transition` and gains the covariance `noise`. Apply it only where `accepted`.
+    """
+
+    increment: Callable[[ca.SX], ca.SX]
+    mean_increment: ca.SX
+    transition: ca.SX
+    noise: ca.SX
+    accepted: ca.SX
+    remaining: ca.SX
+    updates: tuple[tuple[ca.SX, ca.SX], ...]
+
+
+def substep(
+    builder: ObserverBuilder, model: StochasticModel, mean: ca.SX, std: ca.SX, nominal: float, tolerance: ca.SX
+) -> Substep:
+    """One classical Runge-Kutta step, or a rejected try that leaves a better length for the next."""
+    suggestion, known_rate = builder.memory(2 * nominal), builder.memory(0)
+    interval = ca.fmin(builder.dt, 2 * nominal)
+    longest = ca.fmin(ca.fmax(suggestion, _SHORTEST * interval), _linear_limit(known_rate, interval, tolerance))
+    h = builder.remaining / ca.fmax(ca.ceil(builder.remaining / longest - 1e-3), 1)
+    start = builder.time - builder.remaining
+
+    def rates(state: ca.SX, share: float) -> ca.SX:
+        return model.rates(state, builder.held_inputs, start + share * h)
+
+    def stages(state: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+        k1 = rates(model.clip(state), 0)
+        k2 = rates(model.clip(state + h / 2 * k1), 0.5)
+        middle = model.clip(state + h / 2 * k2)
+        k3 = rates(middle, 0.5)
+        k4 = rates(model.clip(state + h * k3), 1)
+        return h / 6 * (k1 + 2 * (k2 + k3) + k4), middle, k4
+
+    increment, middle, k4 = stages(mean)
+    unclipped, end = mean + increment, model.clip(mean + increment)
+    # The difference from the embedded third-order step, and whatever a bound had to cut off.
+    misses = ca.fabs(h / 6 * (k4 - rates(end, 1))) + ca.fabs(end - unclipped)
+    shares = misses / (ca.fabs(mean) + ca.fabs(end) + std + 1e-30)
+    error = ca.if_else(is_finite(ca.sum1(shares)), ca.mmax(shares) / tolerance, 1e6)
+
+    _, jacobian = linearised(lambda state: rates(state, 0.5), middle)
+    rate = ca.if_else(is_finite(_fastest_rate(jacobian)), _fastest_rate(jacobian), known_rate)
+    accurate = ca.logic_or(error <= 1, h <= 1.01 * _SHORTEST * interval)
+    accepted = ca.logic_and(accurate, h <= 1.3 * _linear_limit(rate, interval, tolerance))
+    factor = ca.fmin(ca.fmax(0.8 / _fourth_root(error + 1e-6), 0.2), 4)
+    better = ca.if_else(factor >= 1, ca.fmax(suggestion, h * factor), h * factor)
+
+    transition, noise = _discretised(h * jacobian, h * model.noise_intensity(middle))
+    remaining = builder.remaining - ca.if_else(accepted, h, 0)
+    updates = ((suggestion, better), (known_rate, rate))
+    return Substep(lambda state: stages(state)[0], increment, transition, noise, accepted, remaining, updates)
+
+
+def _fourth_root(value: ca.SX) -> ca.SX:
+    return ca.sqrt(ca.sqrt(value))
+
+
+def _fastest_rate(jacobian: ca.SX) -> ca.SX:
+    """Gershgorin's bound on the eigenvalues, made independent of the states' units."""
+    couplings = ca.sparsify(ca.fabs(jacobian * jacobian.T))
+    off_diagonal = ca.tril(couplings, False)
+    roots = ca.sqrt(off_diagonal)
+    return ca.mmax(ca.densify(ca.fabs(ca.diag(jacobian)) + ca.sum2(roots + roots.T)))
+
+
+def _linear_limit(rate: ca.SX, interval: ca.SX, tolerance: ca.SX) -> ca.SX:
+    """The longest stable substep that keeps the interval's transition matrix within the tolerance.
+
+    Over n substeps a mode with z = rate * interval errs by z^5 exp(-z) / (120 n^4), at most 0.175 / n^4.
+    """
+    z = rate * interval
+    accurate = ca.fmin(z * _fourth_root(z / 120), 0.175**0.25) / _fourth_root(tolerance)
+    return interval / ca.fmax(ca.fmax(z / _STABLE, accurate), 1)
+
+
+def _discretised(a: ca.SX, variances: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """exp(a) and the integral of the noise, to fourth order, the latter as a sum of squares to stay positive."""
+    identity = ca.SX.eye(a.size1())
+    average = identity + a @ (identity / 2 + a @ (identity / 6 + a / 24))
+    change, intensity = a @ average, ca.sparsify(ca.diag(variances))
+    return identity + change, average @ intensity @ average.T + change @ (intensity / 12) @ change.T
