@@ -1,0 +1,104 @@
+"""`export`: a sensor as C, checked against Python if a run is given."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+import pandas as pd
+
+from fermsense.core.c_source import Precision
+from fermsense.core.errors import require_names
+from fermsense.core.files import PathLike, refuse_overwriting, write_text
+from fermsense.core.results import Result
+from fermsense.embedded import checking
+from fermsense.embedded.checking import Check
+from fermsense.embedded.sources import TOLERANCES, Sources
+from fermsense.embedded.targets import TARGETS
+from fermsense.embedded.vectors import vectors_from
+from fermsense.measurements import RunLike, read_run
+from fermsense.observers import SensorLike, load_sensor
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Export(Result):
+    """`operations` counts those of one substep and one update."""
+
+    files: tuple[Path, ...]
+    precision: str
+    operations: int
+    check: Check | None
+
+    @property
+    def status(self) -> str:
+        wrote = (
+            f"Wrote {self.files[0].name}, {self.files[1].name}, an example and a self-test to {self.files[0].parent}."
+        )
+        if self.check is None:
+            return f"{wrote} Give a run to check to compare the compiled C with Python."
+        check = self.check
+        found = f"over {check.steps} steps on the {check.target} the largest error is {check.max_error:.2g}"
+        found += f" of the scale of {check.worst}" if check.max_error else ""
+        if check.passed:
+            return f"{wrote}\nCheck passed: {found} (limit {check.tolerance:g})."
+        if check.max_error <= check.tolerance:
+            advice = f"But {check.refused} steps were refused; run 'observe' on this run to see why."
+        elif self.precision == "single":
+            advice = "Single precision is not enough for this sensor: export in double, or narrow its initial_std."
+        else:
+            advice = "The observer amplifies rounding on this run: check with 'observe' that it is stable."
+        return f"{wrote}\nCheck FAILED: {found} (limit {check.tolerance:g}). {advice}"
+
+    def summary(self) -> pd.DataFrame:
+        figures = {
+            "precision": self.precision,
+            "operations": self.operations,
+            **(self.check.footprint if self.check else {}),
+        }
+        return pd.DataFrame({"value": figures}).rename(index=lambda name: name.replace("_", " ")).rename_axis("figure")
+
+    def to_dict(self) -> dict[str, Any]:
+        check = self.check and {
+            "passed": self.check.passed,
+            "max_error": self.check.max_error,
+            "tolerance": self.check.tolerance,
+            "target": self.check.target,
+            "steps": self.check.steps,
+            "errors": self.check.errors,
+            **self.check.footprint,
+        }
+        return {
+            "files": self.files,
+            "precision": self.precision,
+            "operations": self.operations,
+            "check": check,
+            "status": self.status,
+        }
+
+
+def export(
+    sensor: SensorLike,
+    folder: PathLike,
+    *,
+    precision: str | None = None,
+    check: RunLike | None = None,
+    target: str = "host",
+) -> Export:
+    """Write `<name>.h`, `<name>.c`, `example.c`, a CMake file and a self-test into `folder`.
+
+    precision: "single" or "double"; by default double for the host and single for the Cortex-M4.
+    check: a run to replay through the compiled C on `target`, "host" or "cortex-m4".
+    """
+    require_names("target", [target], TARGETS)
+    precision = precision or ("double" if target == "host" else "single")
+    require_names("precision", [precision], TOLERANCES)
+    sources = Sources(load_sensor(sensor), cast(Precision, precision))
+    inputs, prepared = sources.sensor.sources, None
+    if check is not None:
+        run = read_run(check)
+        inputs, prepared = (*inputs, *run.sources), (TARGETS[target](), vectors_from(sources.sensor, run))
+    texts = {Path(folder, name): text for name, text in (sources.library | sources.extras()).items()}
+    for path in texts:
+        refuse_overwriting(path, inputs)
+    files = tuple(write_text(path, text) for path, text in texts.items())
+    outcome = checking.check(sources, prepared[1], prepared[0], target) if prepared else None
+    return Export(files, precision, sources.observer.operations, outcome)
