@@ -1,0 +1,6 @@
+"""Plots and reports of results."""
+
+from fermsense.reports.page import write_report
+from fermsense.reports.plotting import plot
+
+__all__ = ["plot", "write_report"]

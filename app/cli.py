@@ -1,0 +1,44 @@
+"""The command line. Each command imports what it needs only when it runs, so that --help is instant."""
+
+import importlib
+from typing import Annotated
+
+import typer
+
+_COMMANDS = ("demo", "simulate", "read", "audit", "fit", "observe", "export", "study")
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from fermsense.core.version import VERSION
+
+        typer.echo(f"fermsense {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Soft sensors for bioreactors: audit, fit, observe and export to C from one model file.
+
+    Start with 'fermsense demo'. Exit status: 0 done, 1 the job failed, 2 bad input.
+    """
+
+
+for _name in _COMMANDS:
+    app.command(_name)(importlib.import_module(f"fermsense.commands.{_name}").command)
+
+
+def main() -> None:
+    app(prog_name="fermsense")

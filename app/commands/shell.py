@@ -1,0 +1,106 @@
+"""What all commands share: common options, progress on standard error, and the exit status."""
+
+import json
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fermsense.core.errors import FermsenseError, FermsenseWarning, InputError
+
+if TYPE_CHECKING:
+    from fermsense.core.results import Result
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
+ModelArgument = Annotated[str, typer.Argument(metavar="MODEL", help="A model file or a built-in model's name.")]
+SensorArgument = Annotated[Path, typer.Argument(metavar="SENSOR", help="A sensor file.")]
+RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A table or a run file.")]
+RunArguments = Annotated[list[Path], typer.Argument(metavar="RUN...", help="Tables or run files.")]
+Values = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE,...", help="Parameters, inputs or initial values (X.initial)."),
+]
+
+
+def names(texts: list[str] | None) -> list[str]:
+    """The names of an option that takes a comma-separated list and may be repeated."""
+    return [name.strip() for text in texts or () for name in text.split(",") if name.strip()]
+
+
+def assignments(texts: list[str] | None, option: str = "--set") -> dict[str, float]:
+    values = {}
+    for text in names(texts):
+        name, _, number = text.partition("=")
+        try:
+            values[name.strip()] = float(number)
+        except ValueError:
+            raise InputError(f"{option}: {text!r} should look like name=1.5") from None
+    return values
+
+
+@dataclass
+class Outcome:
+    """A command leaves its result here, and says whether the job succeeded."""
+
+    result: "Result | None" = None
+    succeeded: bool = True
+
+
+@contextmanager
+def job(as_json: bool, owns_stdout: bool = False) -> Iterator[Outcome]:
+    """Run a command's body, print its result, and exit with 0, 1 or 2.
+
+    With `owns_stdout` the body writes data to standard output itself, and the result goes to standard error.
+    """
+    outcome = Outcome()
+    try:
+        with _progress(), _chatter_to_stderr(not owns_stdout):
+            yield outcome
+    except FermsenseError as error:
+        typer.echo(f"error: {error}", err=True)
+        if as_json:
+            typer.echo(json.dumps({"error": str(error)}))
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    if outcome.result is not None:
+        from fermsense.core.results import jsonable
+
+        text = json.dumps(jsonable(outcome.result.to_dict()), allow_nan=False) if as_json else repr(outcome.result)
+        encoding = sys.stdout.encoding or "utf-8"
+        typer.echo(text.encode(encoding, "replace").decode(encoding), err=owns_stdout)
+    raise typer.Exit(0 if outcome.succeeded else 1)
+
+
+@contextmanager
+def _progress() -> Iterator[None]:
+    log, handler = logging.getLogger("fermsense"), logging.StreamHandler(sys.stderr)
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", FermsenseWarning)
+            warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
+            yield
+    finally:
+        log.removeHandler(handler)
+
+
+@contextmanager
+def _chatter_to_stderr(wanted: bool) -> Iterator[None]:
+    """At the level of the file descriptor, since solvers print from native code."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    if wanted:
+        os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)

@@ -1,0 +1,26 @@
+"""`study`: run one by name. Each is a module here with `TITLE`, `ABOUT` and `run(journal)`."""
+
+import importlib
+import tempfile
+from pathlib import Path
+
+from fermsense.core.errors import InputError, require_names
+from fermsense.core.files import PathLike
+from fermsense.studies.journal import Journal, Study
+
+NAMES = ("ecoli", "pichia", "phb", "pertussis", "yeast_pbe", "measured_yeast", "measured_induced")
+
+
+def study(name: str, *, data: PathLike | None = None, quick: bool = False, output: PathLike | None = None) -> Study:
+    """Compute a paper's results beside the published ones, or score a sensor on the measured runs in `data`.
+
+    `output` is a folder for the HTML report, the plots and the model, sensor and run files.
+    """
+    require_names("study", [name], NAMES)
+    if output and Path(output).is_file():
+        raise InputError(f"{output}: is a file; give a folder")
+    module = importlib.import_module(f"{__package__}.{name}")
+    with tempfile.TemporaryDirectory(prefix="fermsense-") as scratch:
+        journal = Journal(Path(output or scratch), output is not None, quick, Path(data) if data else None)
+        module.run(journal)
+        return journal.close(module.TITLE, module.ABOUT)
