@@ -1,11 +1,11 @@
 """The command line. Each command imports what it needs only when it runs, so that --help is instant."""
 
-import importlib
+import importlib.util
 from typing import Annotated
 
 import typer
 
-_COMMANDS = ("demo", "simulate", "read", "audit", "fit", "observe", "export", "study")
+_COMMANDS = ("demo", "simulate", "read", "audit", "rank", "fit", "observe", "tune", "export", "study")
 
 app = typer.Typer(
     add_completion=False,
@@ -37,7 +37,8 @@ def _root(
 
 
 for _name in _COMMANDS:
-    app.command(_name)(importlib.import_module(f"fermsense.commands.{_name}").command)
+    if importlib.util.find_spec(f"fermsense.commands.{_name}"):
+        app.command(_name)(importlib.import_module(f"fermsense.commands.{_name}").command)
 
 
 def main() -> None:
