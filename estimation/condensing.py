@@ -30,18 +30,22 @@ class Linearisation:
 
     def __init__(self, transcription: Transcription, w: Array) -> None:
         unknowns, states = transcription.unknown_count, transcription.state_count
-        jacobian = transcription.constraint_jacobian(w).tocsr()
+        jacobian = transcription.constraint_jacobian(w)
         if not np.isfinite(jacobian.data).all():
             raise LinAlgError("a derivative is not finite")
-        self._transcription, self.w, self._own = transcription, w, jacobian[states:]
-        self._by_unknowns = jacobian[:states, :unknowns].toarray()
+        self._transcription, self.w, self._jacobian = transcription, w, jacobian
+        self._by_unknowns = jacobian[:, :unknowns].toarray()[:states]
         edges = transcription.block_edges
         largest = np.diff(edges).max(initial=0)
         together = largest < _DENSE_BLOCKS.start
+        by_rows = None if together else jacobian.tocsr()
         self._blocks = []
         for start, stop in pairwise(np.unique([0, states]) if together else edges):
-            rows = jacobian[start:stop]
-            diagonal = rows[:, unknowns + start : unknowns + stop]
+            if by_rows is None:
+                diagonal, earlier = jacobian[:states, unknowns:], np.empty((states, 0))
+            else:
+                rows = by_rows[start:stop]
+                diagonal, earlier = rows[:, unknowns + start : unknowns + stop], rows[:, unknowns : unknowns + start]
             try:
                 if largest in _DENSE_BLOCKS:
                     factor = _DenseFactor(diagonal)
@@ -49,7 +53,7 @@ class Linearisation:
                     factor = splu(diagonal.tocsc(), permc_spec="NATURAL" if together else "COLAMD")
             except RuntimeError as error:
                 raise LinAlgError(str(error)) from None
-            self._blocks.append((start, stop, factor, rows[:, unknowns : unknowns + start]))
+            self._blocks.append((start, stop, factor, earlier))
         self._sensitivity: Array | None = None
 
     def solve(self, right: Array) -> Array:
@@ -77,4 +81,4 @@ class Linearisation:
         return self._transcription.residual_jacobian(self.w) @ self.sensitivity
 
     def own_constraint_jacobian(self) -> Array:
-        return self._own @ self.sensitivity
+        return self._jacobian[self._transcription.state_count :] @ self.sensitivity

@@ -27,6 +27,7 @@ from fermsense.models import ModelLike
 log = logging.getLogger("fermsense")
 
 _MOST_PASSES = 8
+_NO_MOVE = 1e-6  # of the scaled variables
 
 
 def fit(
@@ -119,8 +120,11 @@ class _Search:
             self._iterations += solution.iterations
             if not solution.converged:
                 return self._give_up(transcription, solution, descent)
+            stayed = np.abs(solution.w - w).max() < _NO_MOVE
+            if not stayed and descent and descent.linearisation and self._is_spurious(transcription, solution.w, w):
+                return self._conclude(transcription, descent.linearisation)
             self._note(solution.w, float(np.sum(nonzeros(transcription.residuals, solution.w) ** 2)))
-            if descent and descent.linearisation and np.abs(solution.w - w).max() < 1e-7:
+            if stayed and descent and descent.linearisation:
                 linearisation = descent.linearisation
                 break
             linearisation = self._linearise(transcription, solution.w)
@@ -128,6 +132,17 @@ class _Search:
                 break
             warm = warm and not self._problem.constraints
         return self._conclude(transcription, linearisation)
+
+    def _is_spurious(self, transcription: Transcription, w: Array, before: Array) -> bool:
+        """Whether IPOPT went from a point that can be simulated to one that cannot."""
+        count = len(self._coordinates)
+        if self._problem.constraints or transcription.simulated(w[:count], w) is not None:
+            return False
+        if transcription.simulated(before[:count], before) is None:
+            return False
+        name = self._problem.unknowns.labels[int(np.argmax(np.abs(w - before)[:count]))]
+        self._remarks.append(f"The data push {name} to where the model breaks down; give it a min or a max.")
+        return True
 
     def _linearise(self, transcription: Transcription, w: Array) -> Linearisation:
         try:

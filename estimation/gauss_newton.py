@@ -5,7 +5,7 @@ import io
 import logging
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -20,6 +20,10 @@ log = logging.getLogger("fermsense")
 _STATE_TOLERANCE = 1e-10
 _TRUSTED_CORRECTION = 0.2  # of a state's range; a longer Newton step may land on a spurious root
 _MOST_EVALUATIONS = 100
+_AT_ZERO = 1e-3  # as a coordinate, 1e-5 of the guess
+
+Bounds = tuple[Array, Array]
+Note = Callable[[Array, float], None]
 
 
 @dataclass(frozen=True)
@@ -34,13 +38,18 @@ class Descent:
 
 
 class _Condensed:
-    """The residuals as a function of the free coordinates, with the states solved for at each trial."""
+    """The residuals as a function of the free coordinates, with the states solved for at each trial.
 
-    def __init__(self, transcription: Transcription, w: Array, note: Callable[[Array, float], None]) -> None:
-        self._transcription, self._note = transcription, note
-        lower, upper = transcription.problem.unknowns.bounds
+    With `verify`, a trial counts only if the integrator can follow it too.
+    """
+
+    def __init__(self, transcription: Transcription, w: Array, bounds: Bounds, verify: bool, note: Note) -> None:
+        self._transcription, self._verify, self._note = transcription, verify, note
+        lower, upper = bounds
         self.free = np.flatnonzero(lower < upper)
-        self._origin = w[: transcription.unknown_count]
+        # Just inside the bounds, or SciPy would move the start and take that move as its first radius.
+        margin = np.minimum(1e-8, (upper - lower) / 2)
+        self._origin = np.clip(w[: transcription.unknown_count], lower + margin, upper - margin)
         self.bounds = (lower - self._origin)[self.free], (upper - self._origin)[self.free]
         self.linearisation = Linearisation(transcription, w)
         self.w, self.feasible, self.steps = w, False, -1
@@ -51,7 +60,7 @@ class _Condensed:
         coordinates[self.free] += shift
         base = self.linearisation
         predicted = base.w + base.sensitivity @ (coordinates - base.w[: len(coordinates)])
-        w = self._correct(predicted, base, refreshes=int(self.feasible))
+        w = None if self._verify else self._correct(predicted, base, refreshes=int(self.feasible))
         feasible = w is not None
         if w is None and (simulated := self._transcription.simulated(coordinates, base.w)) is not None:
             w = self._correct(simulated, None, refreshes=4)
@@ -101,15 +110,37 @@ class _Condensed:
         return None
 
 
-def descend(transcription: Transcription, w: Array, tolerance: float, note: Callable[[Array, float], None]) -> Descent:
-    """Stop when a step lowers the cost by less than `tolerance` of it. `note` hears of every better point."""
+def descend(transcription: Transcription, w: Array, tolerance: float, note: Note) -> Descent:
+    """Stop when a step lowers the cost by less than `tolerance` of it. `note` hears of every better point.
+
+    Each unknown first keeps the sign of its guess: past zero, a rate constant soon gives a model that has
+    a collocation solution but no true one. Only one that presses against zero is then let through, with care.
+    """
+    unknowns, count = transcription.problem.unknowns, transcription.unknown_count
+    lower, upper = unknowns.bounds
+    side = np.where(unknowns.logarithmic | (unknowns.each("guess") * w[:count] <= 0), 0, np.sign(w[:count]))
+    side[(lower >= 0) | (upper <= 0)] = 0
+    one_sided = np.where(side > 0, 0, lower), np.where(side < 0, 0, upper)
+    first = _descend(transcription, w, one_sided, False, tolerance, note)
+    if ((side != 0) & (np.abs(first.w[:count]) < _AT_ZERO)).any():
+        second = _descend(transcription, first.w, (lower, upper), True, tolerance, note)
+    elif transcription.simulated(first.w[:count], first.w) is None:
+        second = _descend(transcription, w, (lower, upper), True, tolerance, note)
+    else:
+        return first
+    return replace(second if second.linearisation else first, steps=first.steps + second.steps)
+
+
+def _descend(
+    transcription: Transcription, w: Array, bounds: Bounds, verify: bool, tolerance: float, note: Note
+) -> Descent:
     condensed, converged = None, False
     with (
         warnings.catch_warnings(action="ignore"),
         contextlib.redirect_stderr(io.StringIO()),  # CasADi prints the arguments of a trial that fails
         contextlib.suppress(LinAlgError, ValueError),  # IPOPT can still start where these steps cannot go on
     ):
-        condensed = _Condensed(transcription, w, note)
+        condensed = _Condensed(transcription, w, bounds, verify, note)
         if not len(condensed.free):
             condensed.residuals(np.empty(0))
             condensed.jacobian(np.empty(0))

@@ -10,7 +10,7 @@ from fermsense.core.arrays import Array
 from fermsense.core.errors import JobError
 from fermsense.estimation.problem import Problem
 from fermsense.models.integration import Integrator
-from fermsense.models.steady import SteadyStateSolver
+from fermsense.models.steady import root_near, settle
 
 
 class Trajectories:
@@ -24,10 +24,6 @@ class Trajectories:
             for run in range(len(problem.dynamic_runs))
         ]
         self._latest: tuple[Array, list[Array]] | None = None
-
-    @cached_property
-    def _steady_solver(self) -> SteadyStateSolver:
-        return SteadyStateSolver(self._problem.base)
 
     @cached_property
     def _outputs(self) -> ca.Function:
@@ -60,8 +56,8 @@ class Trajectories:
                 if not self._problem.is_steady(run):
                     states = (self._integrators[run] if careful else self._integrators[run].attempt)(model.x0, model.p0)
                 elif (guess := next(guesses, None)) is None:
-                    states = np.tile(self._steady_solver.settle(model)[:, None], 1 + len(rows))
-                elif (root := self._steady_solver.newton(guess, model.u0, model.p0)) is not None:
+                    states = np.tile(settle(model)[:, None], 1 + len(rows))
+                elif (root := root_near(model, guess)) is not None:
                     states = np.tile(root[:, None], 1 + len(rows))
             except JobError as error:
                 raise JobError(f"{scenario.run.label}: {error}") from None

@@ -18,7 +18,7 @@ from fermsense.core.errors import JobError
 from fermsense.models.model import Model
 from fermsense.models.scenario import Scenario
 
-_MOST_STEPS = 100_000
+_MOST_STEPS, _MOST_CAREFUL_STEPS = 50_000, 5_000
 _ABSOLUTE_SHARE = 1e-2  # of the relative tolerance, so that states far below their scale stay accurate
 
 
@@ -156,7 +156,7 @@ class Integrator:
 
 def _sample(solver: BDF, times: Array, model: Model) -> list[Array]:
     found: list[Array] = []
-    for _ in range(_MOST_STEPS // 5):
+    for _ in range(_MOST_CAREFUL_STEPS):
         with contextlib.suppress(ValueError):  # a Jacobian that is not finite
             solver.step()
             if solver.status != "failed":
