@@ -7,8 +7,9 @@ import casadi as ca
 
 from fermsense.core.errors import InputError, listing, located, require_names
 from fermsense.core.graph import column
-from fermsense.models.formulas import Expression, dependency_order, inline, to_symbols
-from fermsense.models.model import LiftedForm, Model, Output, Variable
+from fermsense.models.assembly import assemble
+from fermsense.models.formulas import Expression, dependency_order, to_symbols
+from fermsense.models.model import Model, Output, Variable
 from fermsense.models.network import ReactionNetwork
 
 _RESERVED = ("t", "time")
@@ -124,21 +125,9 @@ def define_model(
         balance = terms["yields"] @ terms["rates"] - dilution + terms["feed"] + terms["transfer"]
         derivatives |= {state: balance[k] for k, state in enumerate(species)}
 
-    x, u, p = (column([scope[key] for key in group]) for group in groups.values())
-    z, t = column([scope[key] for key in lift]), scope["t"]
-    main = {
-        "rhs": column([derivatives[state] for state in states]),
-        "derived": column([scope[key] for key in definitions]),
-    }
-    plain = _functions(main | terms, {"x": x, "u": u, "p": p, "t": t}, definitions, scope)
-    lifted = _functions(
-        main | {"definitions": column([definitions[key] for key in lift])},
-        {"x": x, "z": z, "u": u, "p": p, "t": t},
-        {key: value for key, value in definitions.items() if key not in lift},
-        scope,
-    )
+    equations = {"rhs": column([derivatives[state] for state in states]), **terms}
+    functions, network = assemble(list(groups.values()), definitions, equations, scope, lift)
     active = {key: tuple(regime.reactions) for key, regime in parts.regimes.items()}
-    network = {key: plain[key] for key in terms}
     return Model(
         name=name,
         time_unit=time_unit,
@@ -146,11 +135,8 @@ def define_model(
         inputs=variables["inputs"],
         parameters=variables["parameters"],
         declared_outputs={key: replace(output, expr=None) for key, output in declared.items()},
-        rhs=plain["rhs"],
-        derived_names=tuple(definitions),
-        derived=plain["derived"],
-        lifted=LiftedForm(tuple(lift), **lifted),
         network=ReactionNetwork(tuple(species), tuple(parts.reactions), active, **network) if terms else None,
+        **functions,
     )
 
 
@@ -199,16 +185,3 @@ def _check_dynamics(states: Mapping[str, object], odes: Mapping[str, object], pa
         raise InputError(f"no equation for {listing(parts.species)}: add it under [odes], or give [reactions]")
     if parts.feeds or parts.gas_transfer or parts.regimes:
         raise InputError("[feeds], [gas_transfer] and [regimes] belong to a model with [reactions]")
-
-
-def _functions(
-    targets: Mapping[str, ca.SX],
-    arguments: Mapping[str, ca.SX],
-    definitions: Mapping[str, ca.SX],
-    scope: Mapping[str, ca.SX],
-) -> dict[str, ca.Function]:
-    written_out = inline(list(targets.values()), definitions, scope)
-    return {
-        name: ca.Function(name, list(arguments.values()), [ca.densify(value)], list(arguments), ["value"])
-        for name, value in zip(targets, written_out, strict=True)
-    }

@@ -14,6 +14,7 @@ from fermsense.core.arrays import Array
 from fermsense.core.documents import Document
 from fermsense.core.errors import InputError, listing, located, require_names, unknown_name
 from fermsense.core.graph import column
+from fermsense.models.assembly import LiftedForm, assemble
 from fermsense.models.network import ReactionNetwork
 
 INITIAL = ".initial"
@@ -69,19 +70,6 @@ class Symbols(NamedTuple):
     t: ca.SX
 
 
-@dataclass(frozen=True)
-class LiftedForm:
-    """The model with chosen expressions z as variables of their own, which keeps large NLPs sparse.
-
-    Each function takes (x, z, u, p, t), and z = definitions(x, z, u, p, t).
-    """
-
-    names: tuple[str, ...]
-    rhs: ca.Function
-    definitions: ca.Function
-    derived: ca.Function
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class Model:
     """An immutable ODE model. Build one with `define_model` or `load_model`.
@@ -100,6 +88,7 @@ class Model:
     derived_names: tuple[str, ...]
     derived: ca.Function
     lifted: LiftedForm
+    as_written: ca.Function
     network: ReactionNetwork | None = None
     origin: Document | str | None = None
 
@@ -192,6 +181,25 @@ class Model:
             with located(name):
                 groups[group][key] = replace(groups[group][key], value=float(value))
         return replace(self, **groups)
+
+    def freed(self, names: Sequence[str]) -> "Model":
+        """A copy in which these expressions have lost their formulas and are parameters, of value 0.
+
+        This is how an observer takes a rate as unknown, or as measured.
+        """
+        require_names("expression or parameter", names, [*self.derived_names, *self.parameters])
+        added = {name: Variable(0.0, self.unit(name)) for name in names if name not in self.parameters}
+        scope = {name: ca.SX.sym(name) for name in (*self.names, "t")}
+        groups = (self.states, self.inputs, self.parameters, self.derived_names)
+        arguments = [*(column([scope[name] for name in group]) for group in groups), scope["t"]]
+        formulas, *values = self.as_written.call(arguments)
+        definitions = {name: formulas[k] for k, name in enumerate(self.derived_names) if name not in added}
+        equations = dict(zip(self.as_written.name_out()[1:], values, strict=True))
+        parameters = {**self.parameters, **added}
+        functions, terms = assemble((self.states, self.inputs, parameters), definitions, equations, scope, ())
+        outputs = {name: output for name, output in self.declared_outputs.items() if name not in added}
+        network = self.network and replace(self.network, **terms)
+        return replace(self, parameters=parameters, declared_outputs=outputs, network=network, origin=None, **functions)
 
     def _locate(self, name: str) -> tuple[str, str]:
         for group in ("parameters", "inputs", "states"):

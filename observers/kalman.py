@@ -58,7 +58,7 @@ def kalman_filter(model: Model, keys: KalmanKeys, approximation: Approximation) 
     belief = Gaussian(mean, unpacked(triangle, mean.numel()))
     carry = builder.memory(ca.SX.zeros(system.size))
 
-    _predict(builder, system, keys, approximation, belief, triangle, carry)
+    predict(builder, system, keys, approximation, belief, triangle, carry)
     correction, covariance = _correct(builder, system, keys, approximation, belief)
     state, new_carry = compensated_sum(mean[: system.size], carry, correction[: system.size])
     state = system.clip(state)
@@ -75,7 +75,7 @@ def _own(belief: Gaussian, size: int) -> Gaussian:
     return Gaussian(belief.mean[:size], belief.covariance[:size, :size])
 
 
-def _predict(
+def predict(
     builder: ObserverBuilder,
     system: StochasticModel,
     keys: KalmanKeys,
