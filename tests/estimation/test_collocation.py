@@ -1,0 +1,93 @@
+"""The transcription against mathematics: its order, its derivatives, and samples between its nodes."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from fermsense import Output, Run, Signal, Variable, define_model, fit, simulate
+from fermsense.core.arrays import flat
+from fermsense.estimation import Numerics, Problem, Unknown
+from fermsense.estimation.condensing import Linearisation
+from fermsense.estimation.discretisation import Discretiser
+
+
+def logistic(rate=1.0):
+    return define_model("logistic", states={"x": 0.1}, parameters={"r": rate}, odes={"x": "r * x * (1 - x)"})
+
+
+def exact_run(times, rate=1.3):
+    return Run({"x": Signal(times, 1 / (1 + 9 * np.exp(-rate * np.asarray(times))))})
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_radau_converges_at_order_two_degree_minus_one(degree):
+    def error(length):
+        numerics = Numerics(degree=degree, element_length=length, ipopt={"tol": 1e-11})
+        return abs(fit(logistic(), exact_run([2.0]), "r", numerics=numerics).values["r"] - 1.3)
+
+    assert np.log2(error(0.2) / error(0.1)) == pytest.approx(2 * degree - 1, abs=0.3)
+
+
+def test_samples_between_nodes_are_not_moved_to_them():
+    times = np.sort(np.random.default_rng(0).uniform(0, 5, 400))
+    result = fit(logistic(), exact_run(times), "r", numerics=Numerics(element_length=0.5))
+    assert result.values["r"] == pytest.approx(1.3, rel=2e-5)
+
+
+def test_a_coarse_fixed_mesh_is_reported_and_a_free_one_is_refined():
+    run = exact_run(np.linspace(0.1, 6, 200))
+    coarse = fit(logistic(), run, "r", numerics=Numerics(degree=1, element_length=1.0))
+    assert "The mesh may move the estimates" in coarse.status
+    refined = fit(logistic(), run, "r")
+    assert refined.mesh_error < 0.02
+    assert refined.values["r"] == pytest.approx(1.3, rel=1e-7)
+
+
+def test_elements_break_where_an_input_jumps_or_a_formula_switches():
+    odes = {"x": "k * (u + where(t >= 2.345, 1, 0))"}
+    model = define_model("ramp", states={"x": 0}, parameters={"k": 1}, inputs={"u": 0}, odes=odes)
+    times = np.array([1.0, 3.0, 5.0])
+    exact = 2 * (3 * (times - 0.777) + (times - 2.345).clip(0))
+    run = Run({"u": Signal([0, 0.777], [0, 3]), "x": Signal(times, exact)})
+    result = fit(model, run, "k", numerics=Numerics(degree=1, element_length=10))
+    assert result.values["k"] == pytest.approx(2, rel=1e-8)
+
+
+@pytest.fixture
+def transcribed():
+    """Every kind of term at once: two runs, lifting, a log scale, a prior, a robust loss and constraints."""
+    model = define_model(
+        "all",
+        states={"a": 1.0, "b": 0.5},
+        parameters={"k": Variable(0.7, min=0), "m": 0.3},
+        expressions={"flux": "k * a * b / (m + a)"},
+        odes={"a": "-flux", "b": "flux - m * b^2"},
+        outputs={"y": Output("flux * b + m", sigma=0.1)},
+        lift=["flux"],
+    )
+    runs = [simulate(model, 2).sample({"y": 0.3, "a": 0.7}, seed=seed) for seed in (0, 1)]
+    unknowns = [Unknown("k", log=True), Unknown("m", prior=(0.4, 0.1)), "a.initial"]
+    problem = Problem(model, runs, unknowns, loss="soft_l1", constraints=["k * m <= 1", "b * k <= 5"])
+    guess = problem.unknowns.coordinates(problem.unknowns.each("guess"))
+    return Discretiser(problem, "collocation", Numerics(element_length=1.0)).at(guess)[:2]
+
+
+def test_assembled_derivatives_equal_those_of_the_whole_nlp(transcribed):
+    transcription, w = transcribed
+    nlp, symbol = transcription.nlp(w), ca.MX.sym("w", len(w))
+    multipliers = np.random.default_rng(0).normal(size=len(nlp.constraint_lower))
+    objective, constraints = nlp.objective(symbol), nlp.constraints(symbol)
+    hessian, _ = ca.hessian(0.7 * objective + ca.dot(multipliers, constraints), symbol)
+    whole = [ca.gradient(objective, symbol), ca.jacobian(constraints, symbol), ca.triu(hessian)]
+    assembled = nlp.gradient(w), nlp.jacobian(w), nlp.hessian(w, 0.7, multipliers)
+    for ours, theirs in zip(assembled, ca.Function("whole", [symbol], whole)(w), strict=True):
+        np.testing.assert_allclose(flat(ours), flat(theirs), atol=1e-9)
+
+
+def test_condensing_solves_the_state_equations(transcribed):
+    transcription, w = transcribed
+    states, unknowns = transcription.state_count, transcription.unknown_count
+    matrix = transcription.constraint_jacobian(w).toarray()[:states, unknowns:]
+    right, linearisation = np.random.default_rng(0).normal(size=states), Linearisation(transcription, w)
+    np.testing.assert_allclose(matrix @ linearisation.solve(right), right, atol=1e-9)
+    np.testing.assert_allclose(matrix.T @ linearisation.solve_transposed(right), right, atol=1e-9)
