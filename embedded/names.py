@@ -15,7 +15,7 @@ virtual void volatile wchar_t while xor xor_eq
 """
 # Object-like macros of the standard headers and of common compilers, which would rewrite a field.
 _MACROS = """
-BIG_ENDIAN BUFSIZ BYTE_ORDER CLOCKS_PER_SEC DOMAIN EDOM EILSEQ EOF ERANGE HUGE I INFINITY LITTLE_ENDIAN MAXFLOAT
+BIG_ENDIAN BUFSIZ BYTE_ORDER CLOCKS_PER_SEC DOMAIN EDOM EILSEQ EOF ERANGE HUGE I INFINITY KERNEL LITTLE_ENDIAN MAXFLOAT
 NAN NDEBUG NULL OVERFLOW PLOSS SING TLOSS UNDERFLOW complex errno i386 imaginary linux math_errhandling noreturn
 signgam stderr stdin stdout unix L_tmpnam L_ctermid L_cuserid P_tmpdir uint32_t
 """

@@ -28,12 +28,20 @@ def all_of(conditions: Sequence[Any]) -> ca.SX:
     return reduce(ca.logic_and, conditions) if conditions else ca.SX(1)
 
 
+def opaque(value: ca.SX) -> ca.SX:
+    """The same value, hidden from CasADi's rewriting; it costs nothing in C.
+
+    CasADi would cancel the bits that a compensated sum is after, and would spread a condition over every
+    product of a value that depends on it, which triples a filter's code.
+    """
+    return ca.copysign(value, value)
+
+
 def compensated_sum(total: ca.SX, carry: ca.SX, increment: ca.SX) -> tuple[ca.SX, ca.SX]:
     """Kahan's sum and its new carry: in single precision a slow integrator loses small increments without it."""
     corrected = increment + carry
     result = total + corrected
-    # copysign(a, a) is a, but hides from CasADi that it could simplify the lost bits away.
-    return result, corrected - (ca.copysign(result, result) - total)
+    return result, corrected - (opaque(result) - total)
 
 
 class ObserverBuilder:
@@ -95,7 +103,7 @@ class ObserverBuilder:
         self._channels.append((Port(name, self.model.unit(name) if unit is None else unit), value, present))
         usable = ca.logic_and(present, is_finite(value))
         self.flag(Flag.BAD_READING, ca.logic_and(present, ca.logic_not(is_finite(value))), name)
-        return ca.if_else(usable, value, 0), usable
+        return opaque(ca.if_else(usable, value, 0)), usable
 
     def tickets(self, name: str) -> tuple[ca.SX, ca.SX]:
         """Declare a channel late. Gives the ticket of a sample drawn now and of the value now given, or 0."""

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 
 from fermsense.core.graph import column, operations_used
-from fermsense.observers.builder import is_finite
+from fermsense.observers.builder import is_finite, opaque
 
 _UNBOUNDED_SLOPES = {"sqrt", "pow", "constpow", "log", "asin", "acos"}
 
@@ -36,7 +36,7 @@ def linearised(function: Callable[[ca.SX], ca.SX], at: ca.SX) -> tuple[ca.SX, ca
         slopes = [ca.if_else(is_finite(slope), slope, 0) for slope in jacobian.nonzeros()]
         jacobian = ca.SX(jacobian.sparsity(), column(slopes))
     value, jacobian = ca.substitute([value, jacobian], [symbol], [at])
-    return value, jacobian
+    return value, opaque(jacobian)
 
 
 @dataclass(frozen=True)
@@ -47,17 +47,18 @@ class Gaussian:
     def variance_of(self, row: ca.SX) -> ca.SX:
         return ca.fmax(row @ (self.covariance @ row.T), 0)
 
-    def updated(self, row: ca.SX, innovation: ca.SX, noise: ca.SX, use: Any) -> "Gaussian":
-        """One scalar reading of `row @ state`, in Joseph form; no change where `use` is 0."""
-        cross = self.covariance @ row.T
-        gain = cross * ca.if_else(use, 1 / (self.variance_of(row) + noise), 0)
+    def updated(self, row: ca.SX, innovation: ca.SX, noise: ca.SX, use: Any, widening: Any = 0) -> "Gaussian":
+        """One scalar reading of `row @ state`, in Joseph form; no change where `use` is 0.
+
+        `widening` is first added to the variance of `row @ state`, along the states' part in that.
+        """
+        cross, own = self.covariance @ row.T, self.variance_of(row)
+        # That addition is parallel to the gain, so it comes down to a longer gain and a larger noise term.
+        stretch = opaque(ca.if_else(own > 1e-20 * widening, widening / own, 0)) if ca.symvar(ca.SX(widening)) else 0
+        wide = own * (1 + stretch)
+        gain = cross * opaque(ca.if_else(use, (1 + stretch) / (wide + noise), 0))
+        noise = noise * (1 + opaque(ca.if_else(stretch > 0, stretch / (1 + stretch) * noise / wide, 0)))
         # (I - K H) P (I - K H)' + K R K', multiplied out so that it costs n^2.
         left = self.covariance - gain @ cross.T
         covariance = left - (left @ row.T - noise * gain) @ gain.T
         return Gaussian(self.mean + gain * innovation, symmetric(covariance))
-
-    def widened(self, row: ca.SX, variance: ca.SX) -> "Gaussian":
-        """`variance` more for `row @ state`, spread over the states in proportion to their part in it."""
-        cross, own = self.covariance @ row.T, self.variance_of(row)
-        direction = cross * ca.if_else(ca.logic_and(variance > 0, own > 1e-20 * variance), ca.sqrt(variance) / own, 0)
-        return Gaussian(self.mean, symmetric(self.covariance + direction @ direction.T))

@@ -11,7 +11,7 @@ from fermsense.core.documents import NonNegative, Positive
 from fermsense.core.errors import InputError, located, require_names
 from fermsense.core.graph import column
 from fermsense.models import Model
-from fermsense.observers.builder import ObserverBuilder, all_of, any_of, compensated_sum, is_finite
+from fermsense.observers.builder import ObserverBuilder, all_of, any_of, compensated_sum, is_finite, opaque
 from fermsense.observers.flags import Flag
 from fermsense.observers.gaussian import Gaussian, linearised, packed, symmetric, unpacked
 from fermsense.observers.monitor import Limits, judge
@@ -116,8 +116,9 @@ def _correct(
 
         predicted, row, unexplained = approximation.read(own, reading)
         defined = is_finite(predicted + ca.sum2(row) + unexplained)
-        predicted, unexplained = ca.if_else(defined, predicted, 0), ca.if_else(defined, unexplained, 0)
-        row = ca.horzcat(ca.SX(row.sparsity(), ca.if_else(defined, column(row.nonzeros()), 0)), ca.SX(1, slots))
+        predicted, unexplained = (opaque(ca.if_else(defined, value, 0)) for value in (predicted, unexplained))
+        slopes = [s if s.is_constant() else opaque(ca.if_else(defined, s, 0)) for s in row.nonzeros()]
+        row = ca.horzcat(ca.SX(row.sparsity(), column(slopes)), ca.SX(1, slots))
         builder.flag(Flag.BAD_READING, ca.logic_and(present, ca.logic_not(defined)), name)
         usable = ca.logic_and(present, defined)
         if name in keys.late:
@@ -132,7 +133,7 @@ def _correct(
         innovation, variance = value - predicted - row @ change.mean, change.variance_of(row) + noise
         usable = all_of([usable, variance > 0])
         verdict = judge(builder, name, limits, value, usable, innovation, variance)
-        change = change.widened(row, verdict.widening).updated(row, innovation, noise, verdict.use)
+        change = change.updated(row, innovation, noise, verdict.use, verdict.widening)
         unit = builder.model.unit(name)
         builder.diagnostic(f"{name}_innovation", ca.if_else(usable, innovation, 0), unit)
         builder.diagnostic(f"{name}_innovation_std", ca.if_else(usable, ca.sqrt(variance), 0), unit)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from fermsense.observers.builder import ObserverBuilder, all_of
+from fermsense.observers.builder import ObserverBuilder, all_of, opaque
 from fermsense.observers.flags import Flag
 
 _ARMED_AFTER = 5  # readings; the first ones may be far off only because the initial guess is
@@ -42,7 +42,7 @@ def judge(
 ) -> Verdict:
     """The gate widens with the recent scatter, so that a sigma that is too small does not blind the filter."""
     seen, spread, drift, skipped = (builder.memory(0) for _ in range(4))
-    score = ca.if_else(present, innovation / ca.sqrt(variance), 0)
+    score = opaque(ca.if_else(present, innovation / ca.sqrt(variance), 0))
     armed = ca.logic_and(seen >= _ARMED_AFTER, limits.gate > 0)
     outside = ca.logic_and(armed, score**2 > limits.gate**2 * ca.fmax(spread, 1))
     stuck = ca.SX(0)
@@ -69,7 +69,7 @@ def judge(
         (Flag.INCONSISTENT, ca.logic_and(seen >= _ARMED_AFTER, new_spread > _INCONSISTENT_VARIANCE)),
     ):
         builder.flag(flag, condition, name)
-    return Verdict(use, ca.if_else(recovered, innovation**2 - variance, 0))
+    return Verdict(use, opaque(ca.if_else(recovered, innovation**2 - variance, 0)))
 
 
 def _frozen(builder: ObserverBuilder, value: ca.SX, present: ca.SX) -> ca.SX:

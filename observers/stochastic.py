@@ -11,7 +11,7 @@ from fermsense.core.errors import InputError, located, require_names
 from fermsense.core.graph import column
 from fermsense.models import Variable
 from fermsense.models.scenario import bind
-from fermsense.observers.builder import ObserverBuilder
+from fermsense.observers.builder import ObserverBuilder, opaque
 from fermsense.observers.keys import SensorKeys
 
 
@@ -154,4 +154,4 @@ class StochasticModel:
                 entries[k] = ca.if_else(entries[k] < low, low, entries[k])
             if np.isfinite(high):
                 entries[k] = ca.if_else(entries[k] > high, high, entries[k])
-        return column(entries)
+        return opaque(column(entries))
