@@ -1,6 +1,7 @@
 """The continuous-discrete Kalman filter around its two approximations: how a belief moves and is read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Annotated, Protocol
 
 import casadi as ca
@@ -44,7 +45,23 @@ class Approximation(Protocol):
 
 def kalman_filter(model: Model, keys: KalmanKeys, approximation: Approximation) -> Observer:
     builder = ObserverBuilder(model)
-    system = StochasticModel(builder, keys)
+    add_kalman_filter(builder, StochasticModel(builder, keys), keys, approximation)
+    return builder.build()
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The state after a step's readings, and for each channel its innovation and whether that was used."""
+
+    state: ca.SX
+    innovations: Mapping[str, ca.SX]
+    used: Mapping[str, ca.SX]
+
+
+def add_kalman_filter(
+    builder: ObserverBuilder, system: StochasticModel, keys: KalmanKeys, approximation: Approximation
+) -> Correction:
+    """For an observer that is a Kalman filter and more."""
     with located("late"):
         require_names("measured output", keys.late, keys.measure)
     slots = len(keys.late) * keys.pending
@@ -59,7 +76,8 @@ def kalman_filter(model: Model, keys: KalmanKeys, approximation: Approximation) 
     carry = builder.memory(ca.SX.zeros(system.size))
 
     predict(builder, system, keys, approximation, belief, triangle, carry)
-    correction, covariance = _correct(builder, system, keys, approximation, belief)
+    change, innovations, used = _correct(builder, system, keys, approximation, belief)
+    correction, covariance = change.mean, ca.SX(change.covariance)
     state, new_carry = compensated_sum(mean[: system.size], carry, correction[: system.size])
     state = system.clip(state)
     for k in range(mean.numel()):
@@ -67,7 +85,7 @@ def kalman_filter(model: Model, keys: KalmanKeys, approximation: Approximation) 
     samples = (mean + correction)[system.size :, 0]
     builder.keep((mean, ca.vertcat(state, samples)), (triangle, packed(covariance)), (carry, new_carry))
     _publish(builder, system, Gaussian(state, covariance[: system.size, : system.size]))
-    return builder.build()
+    return Correction(state, innovations, used)
 
 
 def _own(belief: Gaussian, size: int) -> Gaussian:
@@ -103,8 +121,8 @@ def predict(
 
 def _correct(
     builder: ObserverBuilder, system: StochasticModel, keys: KalmanKeys, approximation: Approximation, prior: Gaussian
-) -> tuple[ca.SX, ca.SX]:
-    """The change of the mean and the new covariance. All readings are linearised at the prediction."""
+) -> tuple[Gaussian, dict[str, ca.SX], dict[str, ca.SX]]:
+    """The belief about the mean's change. All readings are linearised at the prediction."""
     limits = Limits(builder.setting("gate", keys.gate), builder.setting("patience", keys.patience), keys.skip_stuck)
     own, slots = _own(prior, system.size), prior.mean.numel() - system.size
     channels, first_slot = [], system.size
@@ -129,15 +147,16 @@ def _correct(
         channels.append((name, value, usable, predicted, row, system.reading_variance(name, predicted) + unexplained))
 
     change = Gaussian(ca.SX.zeros(prior.mean.numel()), prior.covariance)
+    innovations, used = {}, {}
     for name, value, usable, predicted, row, noise in channels:
         innovation, variance = value - predicted - row @ change.mean, change.variance_of(row) + noise
         usable = all_of([usable, variance > 0])
         verdict = judge(builder, name, limits, value, usable, innovation, variance)
         change = change.updated(row, innovation, noise, verdict.use, verdict.widening)
-        unit = builder.model.unit(name)
+        innovations[name], used[name], unit = innovation, verdict.use, builder.model.unit(name)
         builder.diagnostic(f"{name}_innovation", ca.if_else(usable, innovation, 0), unit)
         builder.diagnostic(f"{name}_innovation_std", ca.if_else(usable, ca.sqrt(variance), 0), unit)
-    return change.mean, ca.SX(change.covariance)
+    return change, innovations, used
 
 
 def _publish(builder: ObserverBuilder, system: StochasticModel, belief: Gaussian) -> None:

@@ -106,9 +106,11 @@ class Trace:
 class BatchEstimator:
     """An estimator that is not a fixed sequence of operations, so that it runs in Python only.
 
-    `why_not_exportable` completes the sentence "it cannot be exported because ...".
+    `why_not_exportable` completes the sentence "it cannot be exported because ...". With `hindsight`
+    it sees every reading at the time it was taken, however late that became known.
     """
 
     interface: Interface
     replay: Callable[[Schedule, Array], Trace]
     why_not_exportable: str
+    hindsight: bool = False

@@ -17,11 +17,13 @@ class Replay:
 
     def __init__(self, sensor: SensorLike, run: RunLike) -> None:
         self.sensor = load_sensor(sensor)
-        interface = self.sensor.observer.interface
+        observer, interface = self.sensor.observer, self.sensor.observer.interface
         self.scenario = bind(
             self.sensor.model, run, [port.name for port in (*interface.channels, *interface.estimates)]
         )
-        self.schedule = schedule_for(interface, self.scenario)
+        self.schedule = schedule_for(
+            interface, self.scenario, isinstance(observer, BatchEstimator) and observer.hindsight
+        )
         given = {f"parameters.{name}": value for name, value in self.scenario.run.constants.items()}
         given |= {f"initial.{name}": value for name, value in self.scenario.run.initial.items()}
         self._given = {name: value for name, value in given.items() if name in self.sensor.settings}

@@ -1,5 +1,7 @@
 """A run to the steps that a controller would have taken, with no value used before it was known."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fermsense.core.arrays import Array
@@ -10,7 +12,7 @@ from fermsense.models.scenario import Scenario
 from fermsense.observers.observer import DRAWN, TICKET, Interface, Schedule
 
 
-def schedule_for(interface: Interface, scenario: Scenario) -> Schedule:
+def schedule_for(interface: Interface, scenario: Scenario, hindsight: bool = False) -> Schedule:
     """A step for each row of the run, and for each late result that arrives before the run ends."""
     run = scenario.run
     recorded = run.times
@@ -26,7 +28,8 @@ def schedule_for(interface: Interface, scenario: Scenario) -> Schedule:
     events: dict[str, Signal] = {}
     for name in measured:
         if name in run.signals:
-            events |= _events(name, run.signals[name], name in interface.late, recorded, run.label)
+            signal = replace(run.signals[name], delay=0.0) if hindsight else run.signals[name]
+            events |= _events(name, signal, name in interface.late, recorded, run.label)
     times = merge_times([recorded, *(signal.times for signal in events.values())])
     readings, present = np.zeros((2, len(times), len(interface.channels)))
     for k, port in enumerate(interface.channels):
