@@ -1,68 +1,134 @@
 """Steady states, stable or not."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
-import casadi as ca
 import numpy as np
+import pandas as pd
+from scipy.linalg.lapack import dgetrf, dgetrs
 
-from fermsense.core.arrays import Array, flat
+from fermsense.core.arrays import Array, nonzeros
 from fermsense.core.errors import JobError
-from fermsense.models.integration import Integrator, state_scales
+from fermsense.core.results import Result
+from fermsense.models.integration import state_scales
 from fermsense.models.model import Model
-from fermsense.models.scenario import bind
+from fermsense.models.model_file import ModelLike
+from fermsense.models.transients import autonomous, jacobian, magnitudes, shown_names, stretches
 
-_SETTLING_TIMES = (10.0, 30.0, 100.0, 300.0, 1e3, 1e4, 1e5, 1e6)
+_SINGULAR = 1e-13  # the slowest rate of relaxation, relative to the fastest, below which a root is not isolated
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SteadyState(Result):
+    """`steady[name]` gives any quantity. `eigenvalues` are those of the Jacobian, the rightmost first."""
+
+    model: Model
+    states: Array
+
+    def __getitem__(self, name: str) -> float:
+        return float(self.model.function([name])(self.states, self.model.u0, self.model.p0, 0))
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        matrix = jacobian(self.model.rhs, "x", self.states, self.model.u0, self.model.p0)
+        return np.sort_complex(np.linalg.eigvals(matrix))[::-1]
+
+    @property
+    def stable(self) -> bool:
+        return bool(self.eigenvalues[0].real < 0)
+
+    @property
+    def status(self) -> str:
+        leading, unit = self.eigenvalues[0], self.model.time_unit
+        ringing = f", with a period of {2 * np.pi / leading.imag:.4g} {unit}" if leading.imag else ""
+        verdict = "stable: a disturbance decays" if self.stable else "unstable: a disturbance grows"
+        return f"The steady state of {self.model.name} is {verdict} at {abs(leading.real):.4g} per {unit}{ringing}."
+
+    def summary(self) -> pd.DataFrame:
+        rows = {name: (self[name], self.model.unit(name)) for name in shown_names(self.model)}
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["value", "unit"]).rename_axis("name")
+
+    def to_dict(self) -> dict[str, Any]:
+        values = nonzeros(self.model.outputs, self.states, self.model.u0, self.model.p0, 0.0)
+        return {
+            "values": dict(zip(self.model.output_names, values, strict=True)),
+            "stable": self.stable,
+            "eigenvalues": [(value.real, value.imag) for value in self.eigenvalues],
+        }
+
+
+def steady_state(model: ModelLike, *, values: Mapping[str, float] | None = None) -> SteadyState:
+    """The steady state that the model settles on from its initial values, or oscillates around.
+
+    `values` sets parameters, inputs and initial values (`X.initial`).
+    """
+    chosen = autonomous(model, values)
+    return SteadyState(chosen, settle(chosen))
+
+
+def newton(
+    equations: Callable[[Array], Array], derivative: Callable[[Array], Array], guess: Array, scales: Array
+) -> Array | None:
+    """The root near `guess`, or None if damped Newton steps do not reach one."""
+    x = guess
+    for _ in range(40):
+        factors, pivots, singular = dgetrf(derivative(x))
+        if singular:
+            return None
+        step = -dgetrs(factors, pivots, equations(x))[0]
+        size = np.linalg.norm(step / scales)
+        if size < 1e-10:
+            return x + step
+        for share in 0.5 ** np.arange(10):
+            if np.linalg.norm(dgetrs(factors, pivots, equations(x + share * step))[0] / scales) < size:
+                break
+        else:
+            return None
+        x = x + share * step
+    return None
+
+
+def root_near(model: Model, guess: Array) -> Array | None:
+    u, p = model.u0, model.p0
+    scales = np.maximum(np.abs(guess), state_scales(model))
+    return newton(
+        lambda x: nonzeros(model.rhs, x, u, p, 0.0), lambda x: jacobian(model.rhs, "x", x, u, p), guess, scales
+    )
+
+
+def root_amid(model: Model, states: Array) -> Array | None:
+    """The isolated steady state that the second half of these simulated states lies at or circles, if any.
+
+    Newton starts from their mean, since from far away it readily finds wash-out instead.
+    """
+    tail = states[:, states.shape[1] // 2 :]
+    if (root := root_near(model, tail.mean(axis=1))) is None:
+        return None
+    reach = np.ptp(tail, axis=1) + 0.05 * magnitudes(model, tail)
+    speeds = np.abs(SteadyState(model, root).eigenvalues)
+    amid = np.mean(np.abs(root - tail.mean(axis=1)) <= reach) > 0.9
+    return root if amid and speeds.min() > _SINGULAR * speeds.max() else None
+
+
+def settle(model: Model) -> Array:
+    for _, states in stretches(model):
+        if (root := root_amid(model, states)) is not None:
+            return root
+    raise JobError(
+        f"{model.label}: no isolated steady state was found from the initial values; a batch or fed-batch "
+        "has none, and a conserved total leaves it undetermined"
+    )
 
 
 @dataclass
 class SteadyStateSolver:
-    """Finds roots of one model's rates for any inputs and parameters."""
-
     model: Model
-    jacobian: ca.Function = field(init=False)
-
-    def __post_init__(self) -> None:
-        symbols = self.model.symbols()
-        self.jacobian = ca.Function("jacobian", [*symbols], [ca.jacobian(self.model.rhs(*symbols), symbols.x)])
 
     def newton(self, guess: Array, u: Array, p: Array) -> Array | None:
-        """The root near `guess`, or None if damped Newton steps do not reach one."""
-        x = guess
-        scales = np.maximum(np.abs(guess), state_scales(self.model))
-        for _ in range(40):
-            matrix = self.jacobian(x, u, p, 0).full()
-
-            def correction(at: Array, matrix: Array = matrix) -> Array:
-                return -np.linalg.solve(matrix, flat(self.model.rhs(at, u, p, 0)))
-
-            try:
-                step = correction(x)
-            except np.linalg.LinAlgError:
-                return None
-            size = np.linalg.norm(step / scales)
-            if size < 1e-10:
-                return x + step
-            shares = (s for s in 0.5 ** np.arange(10) if np.linalg.norm(correction(x + s * step) / scales) < size)
-            if (share := next(shares, None)) is None:
-                return None
-            x = x + share * step
-        return None
+        values = zip([*self.model.inputs, *self.model.parameters], [*u, *p], strict=True)
+        return root_near(self.model.with_values(dict(values)), guess)
 
     def settle(self, model: Model) -> Array:
-        """The steady state that `model`, which may carry other values, settles on or oscillates around.
-
-        Newton starts from a time average, since from far away it readily finds wash-out instead.
-        """
-        scenario = bind(model)
-        scenario.check_start()
-        x = model.x0
-        for duration in _SETTLING_TIMES:
-            tail = Integrator(scenario, np.linspace(duration / 2, duration, 200), 1e-6)(x, model.p0)
-            x, root = tail[:, -1], self.newton(tail.mean(axis=1), model.u0, model.p0)
-            reach = np.ptp(tail, axis=1) + 0.05 * np.abs(tail).max(axis=1) + 1e-6 * state_scales(model)
-            if root is not None and np.mean(np.abs(root - tail.mean(axis=1)) <= reach) > 0.9:
-                return root
-        raise JobError(
-            f"{model.label}: no isolated steady state was found from the initial values; a batch or fed-batch "
-            "has none, and a conserved total leaves it undetermined"
-        )
+        return settle(model)
