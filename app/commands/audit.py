@@ -1,18 +1,108 @@
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fermsense.commands.shell import Json, ModelArgument, job, names
+from fermsense.commands.shell import Json, ModelArgument, Values, assignments, job, names
+from fermsense.core.errors import InputError, require_names
+
+if TYPE_CHECKING:
+    from fermsense.identifiability import Precision
+
+_PLOTS = (".png", ".svg", ".pdf")
+
+
+def _list(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
 
 
 def command(
     model: ModelArgument,
-    measure: Annotated[list[str] | None, typer.Option(help="Sensors; by default the declared outputs.")] = None,
-    unknown: Annotated[list[str] | None, typer.Option(help="Parameters that are not known, or 'all'.")] = None,
+    measure: Annotated[list[str] | None, _list("A,B", "Sensors; by default the declared outputs.")] = None,
+    unknown: Annotated[list[str] | None, _list("P,Q", "Parameters that are not known, or 'all'.")] = None,
+    constant: Annotated[list[str] | None, _list("U,V", "Inputs that are held constant, or 'all'.")] = None,
+    values: Values = None,
+    matrix: Annotated[bool, typer.Option("--matrix", help="Each sensor alone, all, and all but one.")] = False,
+    regimes: Annotated[bool, typer.Option("--regimes", help="Frozen and yield tests too, by regime.")] = False,
+    search: Annotated[list[str] | None, _list("NAME=COST,...", "Candidates to add to --measure, or 'all'.")] = None,
+    target: Annotated[list[str] | None, _list("X,Y", "What --search and --practical are about.")] = None,
+    practical: Annotated[bool, typer.Option("--practical", help="The least standard deviations along a run.")] = False,
+    until: Annotated[float | None, typer.Option(help="Practical: the length of a planned run.")] = None,
+    run: Annotated[Path | None, typer.Option(help="Practical: a run with inputs and sampling times.")] = None,
+    every: Annotated[list[str] | None, _list("[NAME=]DT,...", "Practical: sampling intervals.")] = None,
+    sigma: Annotated[list[str] | None, _list("NAME=STD,...", "Practical: the sensors' noise.")] = None,
+    initial_std: Annotated[list[str] | None, _list("NAME=STD,...", "Practical: by default half each size.")] = None,
+    process_noise: Annotated[list[str] | None, _list("NAME=STD,...", "Practical: per root of time.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", help="Practical: a .png, .svg, .pdf or .csv.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Tell what a set of sensors can and cannot observe."""
+    """Tell what a set of sensors can and cannot observe, how well, and which to add."""
     with job(as_json) as outcome:
-        from fermsense.identifiability import audit
+        from fermsense import identifiability as tests
+        from fermsense.models import load_model
 
-        outcome.result = audit(model, names(measure) or None, "all" if unknown == ["all"] else names(unknown))
+        tables = {"sigma": sigma, "initial_std": initial_std, "process_noise": process_noise}
+        of_a_plan = {"until": until, "run": run, "every": every, "output": output, **tables}
+        _allow_only_with(practical, "--practical", **of_a_plan)
+        _allow_only_with(practical or bool(search), "--search or --practical", target=target)
+        _allow_only_with(not search, "--practical alone, not --search", output=output)
+        _allow_only_with(not practical or bool(search), "the structural tests", constant=constant)
+        if matrix + regimes + (practical or bool(search)) > 1:
+            raise InputError("--matrix and --regimes go neither together nor with --search or --practical")
+        if output and output.suffix.lower() not in (".csv", *_PLOTS):
+            raise InputError(f"{output}: should end in .csv, {', '.join(_PLOTS)}")
+
+        loaded = load_model(model).with_values(assignments(values))
+        given = {"measure": names(measure), "unknown": names(unknown)}
+        levels = {key: assignments(texts, _flag(key)) for key, texts in tables.items()}
+        plan = tests.Plan(until, run, _intervals(every), **levels)
+        if search:
+            options: dict[str, Any] = {"targets": names(target), "constant": names(constant)}
+            outcome.result = tests.search_sensors(
+                loaded, _costs(search), **given, **options, plan=plan if practical else None
+            )
+        elif practical:
+            outcome.result = precision = tests.audit_precision(loaded, plan, **given, targets=names(target))
+            if output:
+                _save(precision, output)
+        else:
+            test = tests.audit_matrix if matrix else tests.audit_regimes if regimes else tests.audit
+            outcome.result = test(loaded, **given, constant=names(constant))
+
+
+def _flag(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
+
+
+def _allow_only_with(present: bool, what: str, **options: object) -> None:
+    for key, value in options.items():
+        if value is not None and not present:
+            raise InputError(f"{_flag(key)} belongs to {what}")
+
+
+def _costs(texts: list[str]) -> dict[str, float] | str:
+    if names(texts) == ["all"]:
+        return "all"
+    candidates = [text.partition("=")[0].strip() for text in names(texts)]
+    require_names("candidate", candidates, candidates)
+    return assignments([text if "=" in text else f"{text}=1" for text in names(texts)], "--search")
+
+
+def _intervals(texts: list[str] | None) -> dict[str, float] | float | None:
+    try:
+        (text,) = names(texts)
+        return float(text)
+    except ValueError:
+        return assignments(texts, "--every") or None
+
+
+def _save(precision: "Precision", path: Path) -> None:
+    if path.suffix.lower() == ".csv":
+        precision.save(path)
+    else:
+        from fermsense.reports import plot
+        from fermsense.reports.style import save_figure
+
+        save_figure(plot(precision), path)
