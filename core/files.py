@@ -1,14 +1,18 @@
 """Reading text however it was saved, and writing it without ever losing anything."""
 
 import codecs
+import io
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-import charset_normalizer
+import numpy as np
+import orjson
 
 from fermsense.core.errors import InputError
 
@@ -17,10 +21,12 @@ PathLike = str | os.PathLike[str]
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
+_FENCED = re.compile(r"(\s*)```\w*(\n.*\n)```\s*", re.DOTALL)
+_CELLS_AT_ONCE = 200_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -36,33 +42,68 @@ def read_bytes(path: Path, largest: int) -> bytes:
     return content
 
 
-def detect_encoding(content: bytes) -> str:
-    """What a byte-order mark says; else UTF-16 or UTF-8 if the bytes are that; else Western European."""
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error("fermsense.western", _as_western)
+
+
+def _detect_encoding(head: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
+        if head.startswith(mark):
             return encoding
-    if b"\0" in content[:200]:
-        match = charset_normalizer.from_bytes(content[:4096], cp_isolation=["utf_16_le", "utf_16_be"]).best()
-        if match is None:
-            raise InputError("not a text file")
-        return match.encoding
-    for encoding in ("utf-8", "cp1252"):
+    even, odd = head[:200:2].count(0), head[1:200:2].count(0)
+    if max(even, odd) > len(head[:200]) / 4 > 8 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if len(_CONTROLS.findall(head[:1000])) > max(2, len(head[:1000]) / 50):
+        raise InputError("not a text file")
+    return "utf-8"
+
+
+class Decoder:
+    """Bytes, in as many pieces as they come, to text with plain line feeds.
+
+    Without `encoding` a byte-order mark decides; else it is UTF-16 if it looks so, or UTF-8 in which any other
+    byte is Western European. `guessed` says whether there was such a byte.
+    """
+
+    def __init__(self, encoding: str | None = None) -> None:
+        self._encoding, self._head, self.guessed = encoding, b"", False
+        self._lenient = encoding is None
+        self._decoder: codecs.IncrementalDecoder | None = None
+        self._newlines, self._started = io.IncrementalNewlineDecoder(None, translate=True), False
+
+    def __call__(self, content: bytes, final: bool) -> str:
         try:
-            content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        return encoding
-    return "latin-1"
+            if self._decoder is None:
+                content = self._head = self._head + content
+                if len(content) < 4 and not final:
+                    return ""
+                self._encoding, self._head = self._encoding or _detect_encoding(content), b""
+                "".encode(self._encoding)  # refuses codecs that are not for text
+                self._decoder = codecs.getincrementaldecoder(self._encoding)()
+            try:
+                text = self._decoder.decode(content, final)
+            except UnicodeDecodeError:
+                if not (self._lenient and self._encoding == "utf-8"):
+                    raise
+                self._decoder.errors, self.guessed = "fermsense.western", True
+                text = self._decoder.decode(content, final)
+        except (UnicodeError, LookupError) as error:
+            raise InputError(f"cannot be decoded as {self._encoding}: {error}") from None
+        if text and not self._started:
+            text, self._started = text.removeprefix("\ufeff"), True
+        return self._newlines.decode(text, final).replace("\x1a", "")
 
 
-def decode(content: bytes, encoding: str | None = None) -> str:
-    """Text with plain line feeds."""
-    encoding = encoding or detect_encoding(content)
-    try:
-        text = content.decode(encoding)
-    except (UnicodeError, LookupError) as error:
-        raise InputError(f"cannot be decoded as {encoding}: {error}") from None
-    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+def decode(content: bytes) -> str:
+    """A whole file's text, less a Markdown code fence around it. Lines keep their numbers."""
+    text = Decoder()(content, final=True)
+    fenced = _FENCED.fullmatch(text)
+    return fenced[1] + fenced[2] if fenced else text
 
 
 def refuse_overwriting(path: PathLike, inputs: Iterable[PathLike]) -> None:
@@ -106,13 +147,45 @@ def inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"' if any(mark in cell for mark in ',"\n\r') else cell
+
+
+def _fields(columns: list[Any], kind: str) -> list[bytes]:
+    """Each row's share of neighbouring columns of one kind."""
+    if kind in "fi":
+        # JSON has the shortest digits that read back exactly, and orjson writes them far faster than repr.
+        block = np.column_stack([column.to_numpy(float if kind == "f" else np.int64) for column in columns])
+        text = orjson.dumps(np.ascontiguousarray(block), option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
+        rows = text.replace(b"null", b"").split(b"],[")
+        for k in np.flatnonzero(np.isinf(block).any(axis=1)):
+            rows[k] = ",".join(map(repr, block[k].tolist())).replace("nan", "").encode()
+        return rows
+    texts = [zip(column.isna(), column, strict=True) for column in columns]
+    cells = [["" if absent else _quoted(str(inert(cell))) for absent, cell in text] for text in texts]
+    return [",".join(row).encode() for row in zip(*cells, strict=True)]
+
+
+def _kind(column: Any) -> str:
+    return column.dtype.kind if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fi" else "O"
+
+
+def csv_pieces(table: Any, header: bool = True) -> Iterator[bytes]:
+    """A DataFrame as CSV without its index, some rows at a time. A row's text depends on no other row."""
+    if header:
+        yield ",".join(_quoted(str(inert(name))) for name in table.columns).encode() + b"\n"
+    rows = max(1, _CELLS_AT_ONCE // max(1, table.shape[1]))
+    for first in range(0, len(table), rows):
+        columns = [column for _, column in table.iloc[first : first + rows].items()]
+        shares = [_fields(list(group), kind) for kind, group in groupby(columns, _kind)]
+        yield b"\n".join(map(b",".join, zip(*shares, strict=True))) + b"\n"
+
+
 def csv_text(table: Any, header: bool = True) -> str:
-    """A DataFrame as CSV, without its index."""
-    safe = table.rename(columns=inert)
-    for column in safe.select_dtypes(exclude=["number", "bool"]):
-        safe[column] = safe[column].map(inert)
-    return safe.to_csv(index=False, header=header, lineterminator="\n")
+    return b"".join(csv_pieces(table, header)).decode()
 
 
 def write_csv(path: PathLike, table: Any, inputs: Iterable[PathLike] = ()) -> Path:
-    return write_text(path, csv_text(table), inputs)
+    with atomic(path, inputs) as scratch, scratch.open("wb") as file:
+        file.writelines(csv_pieces(table))
+    return Path(path)

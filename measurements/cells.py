@@ -1,44 +1,138 @@
-"""A column's cells to numbers or time stamps."""
+"""A column's cells to numbers, with a note of every cell that was not a plain number."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field
+from decimal import Decimal
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from fermsense.core.arrays import Array
 from fermsense.core.errors import InputError
-from fermsense.measurements.tables import Column, Table
+from fermsense.measurements.dialect import Dialect, settle
+from fermsense.measurements.spelling import FAILED, MISSING, SWITCHES, Spelt, spelt, tidy
+from fermsense.measurements.tables import Table
 
-_MISSING = ("", "na", "n.a.", "n/a", "nan", "-")
-_DAY_FIRST = r"^(\d{1,2})\.(\d{1,2})\.(\d{4})"
-
-
-def _refuse_first(bad: Array, column: Column, table: Table, expected: str) -> None:
-    if bad.any():
-        row = int(np.argmax(bad))
-        raise InputError(
-            f"line {table.lines[row]}, column {column.name!r}: {column.cells.iloc[row]!r} is not {expected}"
-        )
+_SHARE_OF_LIMIT = {"missing": math.nan, "zero": 0.0, "half": 0.5, "limit": 1.0}
+_NO_NUMBER = "gives no number, and counts as missing"
 
 
-def numbers(column: Column, table: Table) -> Array:
-    """NaN where a reading is missing."""
-    if pd.api.types.is_numeric_dtype(column.cells):
-        return column.cells.to_numpy(dtype=float, na_value=np.nan)
-    text = column.cells.fillna("").astype(str)
-    values = pd.to_numeric(text.str.replace(",", "."), errors="coerce").to_numpy(dtype=float)
-    _refuse_first(~np.isfinite(values) & ~text.str.lower().isin(_MISSING).to_numpy(), column, table, "a number")
-    return values
+@dataclass
+class Parsed:
+    """NaN stands where there is no number. `words` marks the cells that could not be read."""
+
+    values: Array
+    words: Array
+    remarks: list[str] = field(default_factory=list)
 
 
-def holds_stamps(column: Column) -> bool:
-    if pd.api.types.is_numeric_dtype(column.cells):
-        return False
-    return bool(column.cells.head(20).astype(str).str.match(r"\d+[./-]\d+[./-]\d+").any())
+class Numbers:
+    """Reads one column, and remembers its decimal marks and its unit from one piece of a file to the next."""
 
+    def __init__(self, column: int, dialect: Dialect) -> None:
+        self._column, self._dialect = column, dialect
+        self._marks: set[str] = set()
+        self._missing = {tidy(entry).casefold() for entry in dialect.missing if isinstance(entry, str)}
+        self.unit: str | None = None  # as written in the cells; None until a number is seen
 
-def stamps(column: Column, table: Table) -> pd.Series:
-    text = column.cells.astype(str).str.replace(
-        _DAY_FIRST, lambda date: f"{date[3]}-{date[2]:0>2}-{date[1]:0>2}", regex=True
-    )
-    parsed = pd.to_datetime(text, format="ISO8601", errors="coerce")
-    _refuse_first(parsed.isna().to_numpy(), column, table, "a date and time")
-    return parsed
+    def read(self, table: Table, notes: list[str]) -> Array:
+        parsed = self.parse(table)
+        self.refuse_words(parsed, table)
+        notes += parsed.remarks
+        return parsed.values
+
+    def refuse_words(self, parsed: Parsed, table: Table) -> None:
+        if parsed.words.any():
+            row = int(np.argmax(parsed.words))
+            text = tidy(table.cells[self._column].iloc[row])[:60]
+            problem = "is not in the unit of its column" if spelt(text) else "is not a number"
+            raise InputError(
+                f"{table.cell(row, self._column)} {problem}; correct it, or {settle(f'missing = [{text!r}]')}"
+            )
+
+    def parse(self, table: Table) -> Parsed:
+        cells = table.cells[self._column]
+        if cells.dtype.kind in "fiu" and not self.unit:
+            values = cells.to_numpy(dtype=float, na_value=np.nan)
+            parsed = Parsed(values, np.zeros(len(values), bool))
+            self.unit = self.unit if np.isnan(values).all() else ""
+        else:
+            parsed = self._from_text(table)
+        stated = np.isin(parsed.values, [entry for entry in self._dialect.missing if not isinstance(entry, str)])
+        if (infinite := np.isinf(parsed.values)).any():
+            parsed.remarks.append(self._remark(table, infinite, _NO_NUMBER))
+        if infinite.any() or stated.any():
+            parsed.values = np.where(infinite | stated, np.nan, parsed.values)
+        return parsed
+
+    def _remark(self, table: Table, rows: Array, what: str) -> str:
+        more = f" ({rows.sum() - 1} more like it)" if rows.sum() > 1 else ""
+        return f"{table.cell(int(np.argmax(rows)), self._column)} {what}{more}"
+
+    def _from_text(self, table: Table) -> Parsed:
+        """Each distinct cell is read once. The code -1, an empty cell, finds the entry added at the end."""
+        codes, distinct = pd.factorize(table.cells[self._column])
+        texts = [
+            repr(float(c)) if isinstance(c, Real | Decimal) and not isinstance(c, bool) else tidy(c)
+            for c in distinct.tolist()
+        ]
+        native = [not isinstance(cell, str) for cell in distinct.tolist()]
+        numbers = [None if text.casefold() in self._missing else spelt(text) for text in texts]
+        self._marks |= {n.mark for n, own in zip(numbers, native, strict=True) if n and n.mark and not own}
+        self._learn_unit(texts, numbers, table.headings[self._column].unit)
+        values, words = np.full(len(texts) + 1, np.nan), np.zeros(len(texts) + 1, bool)
+        remarked = defaultdict(list)
+        for k, (text, number) in enumerate(zip(texts, numbers, strict=True)):
+            word, remark = text.casefold(), ""
+            if number and (number.unit or table.headings[self._column].unit) in self._units(table):
+                mark = "." if native[k] else self._mark_of(number, text, table)
+                if mark is None:
+                    cell = table.cell(int(np.argmax(codes == k)), self._column)
+                    either = " or ".join(f"{value:g}" for value in number.values.values())
+                    raise InputError(f"{cell} may be {either}; " + settle('decimal = "."', '","'))
+                values[k], remark = self._value(number, mark, text)
+            elif word in SWITCHES and word not in self._missing:
+                values[k], remark = SWITCHES[word], "is a switch, read as 1 for on and 0 for off"
+            elif word not in MISSING and word not in self._missing:
+                words[k], remark = (False, _NO_NUMBER) if FAILED.fullmatch(word) else (True, "")
+            if remark:
+                remarked[remark].append(k)
+        remarks = [self._remark(table, np.isin(codes, found), what) for what, found in remarked.items()]
+        return Parsed(values[codes], words[codes], remarks)
+
+    def _units(self, table: Table) -> tuple[str, ...]:
+        return (table.headings[self._column].unit or self.unit or "",)
+
+    def _learn_unit(self, texts: list[str], numbers: list[Spelt | None], stated: str) -> None:
+        """A word after a number is its unit only if the header or every other number agrees: 1O is a slip."""
+        if self.unit is None and (units := {n.unit for n in numbers if n and (n.unit or not n.bound)}):
+            self.unit = "" if stated or "" in units else next(n.unit for n in numbers if n and n.unit)
+
+    def _mark_of(self, number: Spelt, text: str, table: Table) -> str | None:
+        """Whether 1,234 is about one or about a thousand is told by its column, and else by its file."""
+        if len(set(number.values.values())) == 1:
+            return next(iter(number.values))
+        if self._dialect.decimal or len(self._marks) == 1:
+            return self._dialect.decimal or next(iter(self._marks))
+        written = "," if "," in text else "."
+        usual = table.marks or {".", *("," if table.delimiter == ";" else "")}
+        if written in usual and not self._marks:
+            return written
+        return "." if table.marks == {"."} and table.delimiter == "," else None
+
+    def _value(self, number: Spelt, mark: str, text: str) -> tuple[float, str]:
+        value, choice = number.values[mark], self._dialect.below_limit
+        if number.bound.startswith(("<", "≤")):
+            taken = {"missing": "missing", "zero": "zero", "half": "half the limit", "limit": "the limit"}[choice]
+            return value * _SHARE_OF_LIMIT[
+                choice
+            ], f"is below a limit, and counts as {taken} (see the key 'below_limit')"
+        if number.bound:
+            return math.nan, "is above a limit, and counts as missing"
+        if number.unit:
+            return value, "was read without its unit"
+        if not number.is_plain or ("," if mark == "." else ".") in text:
+            return value, "was read with its thousands or its sign as written"
+        return value, ""

@@ -1,6 +1,6 @@
 """A table's time column to times since the start of the run."""
 
-from datetime import datetime
+from datetime import datetime, timedelta, timezone
 
 import numpy as np
 import pandas as pd
@@ -8,28 +8,180 @@ import pandas as pd
 from fermsense.core.arrays import Array
 from fermsense.core.errors import InputError
 from fermsense.core.units import seconds_in
-from fermsense.measurements.cells import holds_stamps, numbers, stamps
-from fermsense.measurements.tables import Column, Table
+from fermsense.measurements.cells import Numbers
+from fermsense.measurements.dialect import Dialect, settle
+from fermsense.measurements.spelling import is_value, tidy
+from fermsense.measurements.stamps import DAY, HOUR, SECOND, AmbiguousDate, Calendar, duration, in_utc
+from fermsense.measurements.tables import Table
+from fermsense.measurements.time_column import UNIX_SECONDS, kind_and_unit, time_columns
+
+_SPREADSHEET_EPOCH = 25569  # its number for the first day of 1970
+_EPOCH = datetime(1970, 1, 1)
+_ZONE_KEY = 'time_zone = "Europe/Berlin" (or yours)'
 
 
-def time_column(table: Table) -> Column:
-    return table.find("time") or next((c for c in table.columns if c.name == "t"), table.columns[0])
+class Clock:
+    """Reads a file's time column, in one piece or many. Without `start`, the first stamp is time 0.
+
+    `unit` is that of the times it gives: the one asked for, else the file's own, which may be unknown.
+    """
+
+    def __init__(self, table: Table, dialect: Dialect, unit: str | None, start: datetime | None) -> None:
+        self._dialect, self._start = dialect, start
+        self.columns = time_columns(table, dialect.time)
+        self._kind, self._own_unit = kind_and_unit(table, self.columns[0], dialect)
+        self.unit = unit or ((self._own_unit or None) if self._kind == "number" else "h")
+        self._numbers: dict[int, Numbers] = {}
+        self._calendar = Calendar(dialect.date_order, (start.date() - _EPOCH.date()).days if start else None)
+        self._opening: Table | None = None
+        self._latest, self._step, self._days = -np.inf, 0.0, 0.0
+        self.first_stamp: datetime | None = None
+
+    @property
+    def has_dates(self) -> bool:
+        return self._kind in ("stamp", "spreadsheet", "unix")
+
+    def read(self, table: Table, notes: list[str], other: int | None = None) -> Array:
+        """NaN where a cell holds no time. `other` is a further column on the same clock."""
+        columns = self.columns if other is None else [other]
+        if self._kind == "number":
+            times = self._plain(table, columns[0])
+            if self._own_unit and self.unit and seconds_in(self._own_unit) != seconds_in(self.unit):
+                times = times * seconds_in(self._own_unit) / seconds_in(self.unit)
+        else:
+            read = self._since_start if self.has_dates else self._durations
+            times = read(table, columns, notes) / SECOND / seconds_in(self.unit or "h")
+        return times + self._dialect.offset if self._dialect.offset else times
+
+    def _plain(self, table: Table, column: int) -> Array:
+        dialect = self._dialect.model_copy(update={"missing": [], "below_limit": "missing"})
+        return self._numbers.setdefault(column, Numbers(column, dialect)).parse(table).values
+
+    def _durations(self, table: Table, columns: list[int], notes: list[str]) -> Array:
+        cells = table.cells[columns[0]]
+        if cells.dtype.kind == "m":
+            return (cells / pd.Timedelta(microseconds=1)).to_numpy(dtype=float)
+        texts = [tidy(cell) for cell in cells]
+        times = np.array([duration(text) for text in texts])
+        rows = np.flatnonzero(np.isfinite(times))
+        if columns != self.columns or not len(rows):
+            return times
+        if self._latest == -np.inf:
+            first = times[rows[0]]
+            if self._dialect.offset is None and HOUR <= first < DAY and "d" not in texts[rows[0]]:
+                keys = settle(f"offset = {-first / SECOND / seconds_in(self.unit or 'h'):.10g}", "0")
+                raise InputError(f"{table.cell(rows[0], columns[0])} may be a time of day or since the start; {keys}")
+            notes.append(f"{table.cell(rows[0], columns[0])} and the like were read as hours and minutes")
+        before = np.concatenate([[self._latest], times[rows[:-1]]])
+        midnights = (before < DAY) & (times[rows] < before - DAY / 2)
+        if midnights.any():
+            notes.append(f"{table.some(table.lines[rows[midnights]])}: the clock passed midnight")
+        self._latest = times[rows[-1]]
+        times[rows] += DAY * (self._days + np.cumsum(midnights))
+        self._days += midnights.sum()
+        return times
+
+    def _readings(self, table: Table, columns: list[int], notes: list[str]) -> tuple[Array, Array]:
+        """What the clock showed, and its offset from UTC where that is stated."""
+        cells, unstated = table.cells[columns[0]], np.full(len(table), np.nan)
+        if self._kind != "stamp":
+            numbers = self._plain(table, columns[0])
+            notes.append(f"{table.label(columns[0])} was read as {self._kind.replace('unix', 'Unix')} dates")
+            if self._kind == "unix":
+                return np.round(numbers * np.where(numbers > UNIX_SECONDS[1], 1e3, SECOND)), np.zeros(len(table))
+            seconds = (numbers - _SPREADSHEET_EPOCH) * 86400
+            # Five decimals of a day, as spreadsheets show them, are less than a second.
+            is_whole = (np.abs(seconds - seconds.round()) < 0.05) | (numbers == numbers.round(6))
+            return (np.where(is_whole, seconds.round(), seconds.round(3)) * SECOND).round(), unstated
+        if cells.dtype.kind == "M" and len(columns) == 1:
+            shown = ((cells.dt.tz_localize(None) - _EPOCH) / pd.Timedelta(microseconds=1)).to_numpy(dtype=float)
+            if cells.dt.tz is None:
+                return shown, unstated
+            return shown, shown - ((cells.dt.tz_convert(None) - _EPOCH) / pd.Timedelta(microseconds=1)).to_numpy(float)
+        texts = [cell if type(cell) is str else str(cell) for cell in cells.tolist()]
+        if len(columns) == 2:
+            pairs = zip(texts, table.cells[columns[1]].astype(object).fillna(""), strict=True)
+            texts = [
+                f"{day.removesuffix(' 00:00:00')} {tidy(time)}".strip() if is_value(tidy(time) or "0") else ""
+                for day, time in pairs
+            ]
+        try:
+            shown, offsets, bare = self._calendar.read(texts)
+        except AmbiguousDate as error:
+            row = next((k for k, text in enumerate(texts) if error.example in text), 0)
+            raise InputError(f"{table.cell(row, columns[0])} {error}") from None
+        notes += [self._calendar.remark] * bool(self._calendar.remark)
+        if (bare := bare & np.isfinite(shown)).any() and not bare.all():
+            notes.append(f"{table.some(table.lines[bare])}: a date with no time was read as midnight")
+        return shown, offsets
+
+    def _since_start(self, table: Table, columns: list[int], notes: list[str]) -> Array:
+        shown, offsets = self._readings(table, columns, notes)
+        known, zone = np.isfinite(shown), self._dialect.time_zone
+        if not known.any():
+            return shown
+        if self._opening is None:
+            self._opening = table.where(np.arange(len(table)) == np.argmax(known))
+        # Read anew, since later dates may have shown in which order the first is written.
+        [first], [first_offset] = self._readings(self._opening, self.columns, [])
+        stated = None if np.isnan(first_offset) else timezone(timedelta(microseconds=first_offset))
+        self.first_stamp = (_EPOCH + timedelta(microseconds=first)).replace(tzinfo=stated)
+        origin, origin_offset = (first, first_offset) if self._start is None else _shown(self._start)
+        local = known & np.isnan(offsets)
+        if zone:
+            moments = np.where(
+                local, self._on_wall_clock(table, np.where(local, shown, np.nan), columns, notes), shown - offsets
+            )
+            origin = in_utc(np.array([origin]), zone, True)[0] if np.isnan(origin_offset) else origin - origin_offset
+            if np.isnan(origin):
+                raise InputError(f"the start is a time that clocks in {zone} skip")
+            return moments - origin
+        if (odd := known & (local != np.isnan(origin_offset))).any():
+            cell = table.cell(int(np.argmax(odd)), columns[0])
+            raise InputError(f"{cell} and the start do not both state their offset from UTC; {settle(_ZONE_KEY)}")
+        notes += _lost_hours(table, np.where(local, shown, np.nan))
+        return shown - np.nan_to_num(offsets) - (origin - np.nan_to_num(origin_offset))
+
+    def _on_wall_clock(self, table: Table, shown: Array, columns: list[int], notes: list[str]) -> Array:
+        """In the hour that comes twice, a row belongs to the first pass until the clock has gone back."""
+        zone = self._dialect.time_zone or ""
+        passes = in_utc(shown, zone, True), in_utc(shown, zone, False)
+        moments, second = np.minimum(*passes), np.maximum(*passes)
+        if (skipped := np.isfinite(shown) & np.isnan(moments)).any():
+            raise InputError(f"{table.cell(int(np.argmax(skipped)), columns[0])} is a time that clocks in {zone} skip")
+        rows = np.flatnonzero(np.isfinite(moments))
+        if columns != self.columns or not len(rows):
+            return moments
+        chain = np.concatenate([[self._latest - self._step, self._latest], moments[rows]])
+        twice = np.flatnonzero(moments[rows] < second[rows])
+        for k in twice:
+            earlier, previous, own = chain[k : k + 3]
+            if (own < previous <= second[rows[k]]) or (own == previous and previous >= earlier + HOUR > -np.inf):
+                chain[k + 2] = second[rows[k]]
+        if len(twice):
+            late = int((chain[2:] != moments[rows]).sum())
+            where = table.some(table.lines[rows[twice]])
+            notes.append(f"{where}: in the hour that comes twice; {late} of them were put after the clock change")
+        moments[rows] = chain[2:]
+        self._latest, self._step = chain[-1], chain[-1] - chain[-2]
+        return moments
 
 
-def elapsed(column: Column, table: Table, unit: str, own_unit: str, start: datetime | None) -> Array:
-    """Times in `unit`, from stamps or from numbers in `own_unit`. Without `start`, the first stamp is 0."""
-    if holds_stamps(column):
-        moments = stamps(column, table)
-        times = (moments - pd.Timestamp(start or moments.iloc[0])).dt.total_seconds().to_numpy()
-        times = times / seconds_in(unit)
-    else:
-        times = numbers(column, table)
-        if seconds_in(own_unit) != seconds_in(unit):
-            times = times * seconds_in(own_unit) / seconds_in(unit)
-    if np.isnan(times).any():
-        raise InputError(f"line {table.lines[np.argmax(np.isnan(times))]}: the time is missing")
-    if (backwards := np.flatnonzero(np.diff(times) < 0)).size:
-        row = backwards[0] + 1
-        earlier, later = column.cells.iloc[row - 1], column.cells.iloc[row]
-        raise InputError(f"line {table.lines[row]}: time runs backwards, from {earlier} to {later}")
-    return times
+def _shown(moment: datetime) -> tuple[float, float]:
+    offset, tick = moment.utcoffset(), timedelta(microseconds=1)
+    return (moment.replace(tzinfo=None) - _EPOCH) / tick, np.nan if offset is None else offset / tick
+
+
+def _lost_hours(table: Table, shown: Array) -> list[str]:
+    """A lone gap of an hour early on a Sunday in spring is how summer time begins."""
+    steps = np.diff(shown)
+    for k in (
+        np.flatnonzero((steps[1:] >= HOUR) & (np.abs(steps[1:] - HOUR - steps[:-1]) < 0.5 * steps[:-1].clip(max=HOUR)))[
+            :100
+        ]
+        + 2
+    ):
+        after = _EPOCH + timedelta(microseconds=shown[k])
+        if after.weekday() == 6 and 1 <= after.hour <= 4 and after.month in (3, 4, 9, 10):
+            return [f"{table.line(table.lines[k])}: an hour is missing; if the clocks changed, {settle(_ZONE_KEY)}"]
+    return []

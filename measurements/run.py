@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from fermsense.core.errors import InputError, require_names
 from fermsense.core.files import PathLike, write_csv
 from fermsense.core.results import Result
 from fermsense.core.units import seconds_in
+
+if TYPE_CHECKING:
+    from fermsense.measurements.closure import Closure
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +67,24 @@ class Signal:
 
 def merge_times(grids: Iterable[Array]) -> Array:
     """The shortest sorted grid that holds each of `grids`, repeated times included."""
+    given = [times for times in grids if len(times)]
+    longest = max(given, key=len, default=np.empty(0))
+    if all(times is longest or _holds(longest, times) for times in given):
+        return longest
     # As complex numbers, (time, which repeat) pairs sort and compare as one key.
-    keys = [times + 1j * (np.arange(len(times)) - np.searchsorted(times, times)) for times in grids]
-    return np.unique(np.concatenate([np.empty(0, complex), *keys])).real
+    keys = [times + 1j * (np.arange(len(times)) - np.searchsorted(times, times)) for times in given]
+    return np.ascontiguousarray(np.unique(np.concatenate(keys)).real)
+
+
+def _holds(grid: Array, times: Array) -> bool:
+    rows = rows_of(times, grid)
+    return bool(rows[-1] < len(grid) and (grid[rows] == times).all())
 
 
 def rows_of(times: Array, grid: Array) -> Array:
     """Where each of `times` stands in a grid made by `merge_times`."""
+    if np.array_equal(times, grid):
+        return np.arange(len(times))
     return np.searchsorted(grid, times) + np.arange(len(times)) - np.searchsorted(times, times)
 
 
@@ -80,7 +94,8 @@ class Run(Result):
 
     `time_unit` is None when the source states none: its times are then taken in the model's unit.
     `rows` holds the times of a plain table's rows, so that results can have a row for each.
-    `auxiliary` names the constants that served in unit conversions, which a model need not know.
+    `auxiliary` names the constants and signals that a model need not know, such as the ingredients of formulas.
+    `notes` says what was not taken as it stood, and `closure` is the check of a run file's [balance].
     """
 
     signals: Mapping[str, Signal] = field(default_factory=dict)
@@ -92,6 +107,7 @@ class Run(Result):
     auxiliary: frozenset[str] = frozenset()
     notes: tuple[str, ...] = ()
     sources: tuple[Path, ...] = ()
+    closure: "Closure | None" = None
 
     @property
     def label(self) -> str:
@@ -147,7 +163,9 @@ class Run(Result):
         for title, values in (("Constants", self.constants), ("Initial values", self.initial)):
             if values:
                 lines.append(f"{title}: " + ", ".join(f"{name} = {value:g}" for name, value in values.items()))
-        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+        return "\n".join(
+            [*lines, *(f"Note: {note}" for note in self.notes), *([self.closure.status] if self.closure else [])]
+        )
 
     def summary(self) -> pd.DataFrame:
         rows = {name: _describe(signal) for name, signal in self.signals.items()}
@@ -162,6 +180,7 @@ class Run(Result):
             "constants": dict(self.constants),
             "initial": dict(self.initial),
             "notes": list(self.notes),
+            "balance": self.closure.to_dict() if self.closure else None,
         }
 
 

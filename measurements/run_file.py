@@ -1,106 +1,106 @@
 """Run files: several exports joined on one clock, with conversions, constants and schedules."""
 
+import zoneinfo
 from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
+from typing import Annotated, Any
 
-import casadi as ca
 import numpy as np
+import pydantic
 
-from fermsense.core.arrays import Array, flat
 from fermsense.core.documents import NonNegative, Number, Schema, read_document, resolve, validate
 from fermsense.core.errors import InputError, located
-from fermsense.core.expressions import parse
-from fermsense.core.units import seconds_in
-from fermsense.measurements.cells import holds_stamps, numbers
-from fermsense.measurements.clock import elapsed, time_column
+from fermsense.measurements.closure import TooFewSamples
+from fermsense.measurements.derived import BalanceKeys, DerivedKeys, Deriver, GasKeys, VolumeKeys
+from fermsense.measurements.dialect import TimeUnit, TimeZone
+from fermsense.measurements.exports import content_of, read_table
+from fermsense.measurements.mapped import FileKeys, MappedExport
 from fermsense.measurements.run import Run, Signal
-from fermsense.measurements.tables import Table, read_table
 
 
-class _SignalKeys(Schema):
-    shorthand = "expr"
-    expr: str
-    unit: str | None = None
-    delay: NonNegative = 0.0
-
-
-class _FileKeys(Schema):
-    path: str
-    time: str | None = None
-    time_unit: str | None = None
-    signals: dict[str, _SignalKeys]
+def _not_a_number(value: Any) -> Any:
+    if isinstance(value, int | float) or (isinstance(value, str) and "-" not in value):
+        raise ValueError(f"should be a date and time such as 2025-03-03 08:00:00, not {value!r}")
+    return value
 
 
 class _RunKeys(Schema):
     name: str | None = None
-    start: datetime | None = None
-    time_unit: str = "h"
+    start: Annotated[datetime, pydantic.BeforeValidator(_not_a_number)] | None = None
+    time_unit: TimeUnit = "h"
+    time_zone: TimeZone | None = None
     constants: dict[str, Number] = {}
     initial: dict[str, Number] = {}
     schedules: dict[str, list[tuple[NonNegative, Number]]] = {}
-    files: list[_FileKeys] = []
+    files: list[FileKeys] = []
+    gas: GasKeys | None = None
+    volume: VolumeKeys | None = None
+    signals: dict[str, DerivedKeys] = {}
+    balance: BalanceKeys | None = None
 
 
-def read_run_file(path: Path) -> Run:
-    document = read_document(path)
-    with located(path):
-        keys = validate(_RunKeys, document.content)
-        seconds_in(keys.time_unit)
-        signals, notes, used = {}, [], set[str]()
-        for name, steps in keys.schedules.items():
-            with located(f"schedules.{name}"):
-                signals[name] = Signal(*np.reshape(steps, (-1, 2)).T)
-        sources = [resolve(entry.path, path.parent) for entry in keys.files]
-        for entry, source in zip(keys.files, sources, strict=True):
-            table = read_table(source)
-            with located(entry.path):
-                for name, signal in _signals(entry, table, keys, used).items():
-                    if name in signals:
-                        raise InputError(f"the signal {name!r} is defined twice")
-                    signals[name] = signal
-            notes += [f"{entry.path}: {note}" for note in table.notes]
-    return Run(
-        signals,
-        keys.constants,
-        keys.initial,
-        keys.name or path.stem,
-        keys.time_unit,
-        auxiliary=frozenset(used),
-        notes=tuple(notes),
-        sources=(path, *sources),
-    )
+class RunFile:
+    """A run file's keys, and an `Export` for each of its files that has yet to be given its tables."""
 
+    def __init__(self, path: Path) -> None:
+        document = read_document(path)
+        with located(path):
+            self.keys = keys = validate(_RunKeys, document.content)
+            self.schedules = {}
+            for name, steps in keys.schedules.items():
+                with located(f"schedules.{name}"):
+                    self.schedules[name] = Signal(*np.reshape(steps, (-1, 2)).T)
+            names = [*keys.schedules, *(name for entry in keys.files for name in entry.signals)]
+            if twice := [name for k, name in enumerate(names) if name in names[:k]]:
+                raise InputError(f"the signal {twice[0]!r} is defined twice")
+        start = keys.start
+        if start and keys.time_zone and not start.tzinfo:
+            start = start.replace(tzinfo=zoneinfo.ZoneInfo(keys.time_zone))
+        zoned = [entry.model_copy(update={"time_zone": entry.time_zone or keys.time_zone}) for entry in keys.files]
+        self.path, self.sources = path, [resolve(entry.path, path.parent) for entry in keys.files]
+        self.exports = [MappedExport(entry, keys.time_unit, start, keys.constants) for entry in zoned]
 
-def _signals(entry: _FileKeys, table: Table, keys: _RunKeys, used: set[str]) -> dict[str, Signal]:
-    clock = table.column(entry.time) if entry.time else time_column(table)
-    if holds_stamps(clock) and keys.start is None:
-        raise InputError("its times are dates, so the run file needs 'start', the moment that is time zero")
-    times = elapsed(clock, table, keys.time_unit, entry.time_unit or clock.unit or keys.time_unit, keys.start)
-    if early := int((times < 0).sum()):
-        table.notes.append(f"{early} row(s) from before the start were left out")
-    signals = {}
-    for name, source in entry.signals.items():
-        with located(f"signals.{name}"):
-            column = table.find(source.expr)
-            values = numbers(column, table) if column else _convert(source.expr, table, keys.constants, used)
-        keep = np.isfinite(values) & (times >= 0)
-        unit = source.unit or (column.unit if column else "")
-        signals[name] = Signal(times[keep], values[keep], unit, source.delay)
-    return signals
+    def read(self) -> Run:
+        signals, notes = dict(self.schedules), []
+        with located(self.path):
+            for entry, source, export in zip(self.keys.files, self.sources, self.exports, strict=True):
+                content = content_of(source)
+                with located(entry.path):
+                    export.take(read_table(content, export.dialect, export.notes))
+                    if export.latest < 0:
+                        raise InputError("has no row after the start; check 'start', 'offset' and 'date_order'")
+                    signals |= export.run().signals
+                notes += [f"{source.name}: {note}" for note in dict.fromkeys(export.notes)]
+            return self.assemble(signals, notes)
 
-
-def _convert(text: str, table: Table, constants: Mapping[str, float], used: set[str]) -> Array:
-    formula = parse(text)
-    used.update(name for name in formula.names if name in constants)
-    columns = {name: numbers(table.column(name), table) for name in formula.names if name not in constants}
-    if not columns:
-        raise InputError("the formula uses no column; a fixed value belongs under [constants]")
-    cells = ca.SX.sym("cells", len(columns))
-    expression = formula.build({**constants, **dict(zip(columns, ca.vertsplit(cells), strict=True))})
-    stacked = np.array(list(columns.values()))
-    values = flat(ca.Function("convert", [cells], [expression]).map(stacked.shape[1])(stacked))
-    missing = np.isnan(stacked).any(axis=0)
-    if (failed := ~missing & ~np.isfinite(values)).any():
-        raise InputError(f"line {table.lines[np.argmax(failed)]}: the formula gives no finite value")
-    return np.where(missing, np.nan, values)
+    def assemble(self, signals: Mapping[str, Signal], notes: list[str], whole: bool = True) -> Run:
+        """The run of these signals and of those derived from them. Only a `whole` run can be balanced."""
+        keys, closure = self.keys, None
+        deriver = Deriver(signals, keys.constants, keys.time_unit)
+        if keys.gas:
+            with located("gas"):
+                deriver.gas(keys.gas)
+        if keys.volume:
+            with located("volume"):
+                deriver.volume(keys.volume)
+        for name, entry in keys.signals.items():
+            with located(f"signals.{name}"):
+                deriver.define(name, entry)
+        if keys.balance and whole:
+            with located("balance"):
+                try:
+                    closure = deriver.closure(keys.balance, keys.volume.samples if keys.volume else None)
+                except TooFewSamples as error:
+                    deriver.notes.append(str(error))
+        return Run(
+            deriver.signals,
+            keys.constants,
+            keys.initial,
+            keys.name or self.path.stem,
+            keys.time_unit,
+            auxiliary=frozenset(deriver.auxiliary.union(*(export.used for export in self.exports))),
+            notes=(*notes, *deriver.notes),
+            sources=(self.path, *self.sources),
+            closure=closure,
+        )

@@ -1,105 +1,111 @@
-"""A delimited text file or a DataFrame to a `Table` of named columns whose cells are still text."""
+"""`Table`: named columns whose cells are as the source had them, whether text, a workbook or a DataFrame."""
 
-import csv
-import io
 import re
-from collections import Counter
-from dataclasses import dataclass, field
-from pathlib import Path
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from fermsense.core.arrays import Array
-from fermsense.core.errors import InputError, located, unknown_name
-from fermsense.core.files import decode, read_bytes
+from fermsense.core.errors import InputError, unknown_name
+from fermsense.measurements.dialect import settle
+from fermsense.measurements.spelling import decimal_marks
 
 LARGEST_TABLE = 2 * 2**30
+MOST_COLUMNS = 20_000
 
-_DELIMITERS = "\t;,"
-_STARTS_LIKE_DATA = re.compile(r"[+-]?[.,]?\d[\d\s.,:/eET+-]*$")
-_UNIT = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")
+_UNIT = re.compile(r"([^\[]+?)\s*\[(.*)\]|([^(]+?)\s*\((.*)\)")
 
 
 @dataclass(frozen=True)
-class Column:
-    header: str
+class Heading:
+    """`text` is the whole header cell and `name` that less its unit. Both are empty over a nameless column."""
+
+    text: str
     name: str
     unit: str
-    cells: pd.Series
+
+    @classmethod
+    def of(cls, cell: str, unit: str = "") -> "Heading":
+        text = _normal(cell)
+        match = _UNIT.fullmatch(text[:500])
+        name, own = (match[1] or match[3], match[2] or match[4] or "") if match else (text, "")
+        bracketed = unit[:1] + unit[-1:] in ("()", "[]")
+        return cls(text, name, own.strip() or (unit[1:-1] if bracketed else unit).strip())
+
+
+def _normal(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).replace("\ufeff", "").split())
 
 
 @dataclass(frozen=True)
 class Table:
-    """`lines` holds each row's line number, for messages. Whoever changes a reading adds to `notes`."""
+    """Columns go by position. Any beyond `headings` hold fields that overran the header.
 
-    columns: list[Column]
+    `lines` holds each row's number for messages, and `marks` the decimal marks that the source was seen to use.
+    """
+
+    headings: Sequence[Heading]
+    cells: Sequence[pd.Series]
     lines: Array
-    notes: list[str] = field(default_factory=list)
+    marks: frozenset[str] = frozenset()
+    delimiter: str = ""
 
-    def find(self, name: str) -> Column | None:
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def where(self, keep: Array) -> "Table":
+        return self if keep.all() else replace(self, cells=[c[keep] for c in self.cells], lines=self.lines[keep])
+
+    def find(self, name: str) -> int | None:
         """By the whole header or the name without its unit; in another case only if nothing else fits."""
         for fold in (str, str.casefold):
-            found = [c for c in self.columns if fold(name.strip()) in (fold(c.header), fold(c.name))]
-            if len(found) > 1:
-                raise InputError(f"more than one column is called {name!r}")
-            if found:
-                return found[0]
+            for part in ("text", "name"):
+                found = [k for k, h in enumerate(self.headings) if fold(_normal(name)) == fold(getattr(h, part))]
+                if len(found) > 1 and name.strip():
+                    raise InputError(f"more than one column is called {name!r}; {settle('columns = [...]')}")
+                if found and name.strip():
+                    return found[0]
         return None
 
-    def column(self, name: str) -> Column:
+    def column(self, name: str) -> int:
         found = self.find(name)
         if found is None:
-            raise unknown_name("column", name, [column.name for column in self.columns])
+            raise unknown_name("column", name, [heading.name for heading in self.headings if heading.name])
         return found
 
+    def label(self, column: int) -> str:
+        name = self.headings[column].name if column < len(self.headings) else ""
+        return f"column {name!r}" if name else f"column {column + 1}"
 
-def _column(header: str, cells: pd.Series, unit: str = "") -> Column:
-    match = _UNIT.fullmatch(header.strip())
-    name, own_unit = (match[1], match[2] or match[3] or "") if match else (header.strip(), "")
-    return Column(header.strip(), name, own_unit.strip() or unit.strip("()[] "), cells)
+    def line(self, number: int) -> str:
+        return f"{'line' if self.delimiter else 'row'} {number}"
+
+    def cell(self, row: int, column: int) -> str:
+        """Where a cell is and what it says, for a message."""
+        cell = self.cells[column].iloc[row]
+        said = "an empty cell" if pd.isna(cell) else repr(str(cell).strip()[:60])
+        return f"{self.line(self.lines[row])}, {self.label(column)}: {said}"
+
+    def some(self, lines: Array) -> str:
+        """A few rows, for a note."""
+        return self.line(lines[0]) + (f" and {len(lines) - 1} more" if len(lines) > 1 else "")
 
 
 def table_from_frame(frame: pd.DataFrame) -> Table:
-    frame = frame.reset_index(drop=frame.index.name is None and not isinstance(frame.index, pd.DatetimeIndex))
-    columns = [_column(str(header), cells) for header, cells in frame.items()]
-    return Table(columns, np.arange(1, len(frame) + 1))
-
-
-def read_table(path: Path) -> Table:
-    content = read_bytes(path, LARGEST_TABLE)
-    with located(path):
-        text = decode(content)
-        reader = csv.reader(io.StringIO(text), delimiter=_delimiter(text), skipinitialspace=True)
-        rows = [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
-        return _assemble([line for line, _ in rows], pd.DataFrame([row for _, row in rows]).fillna(""))
-
-
-def _delimiter(text: str) -> str:
-    """The first delimiter that most lines hold; a comma comes last because it is also a decimal mark."""
-    lines = [line for line in text[:65536].splitlines() if line.strip()]
-    counts = Counter(mark for line in lines for mark in _DELIMITERS if mark in line)
-    return next((mark for mark in _DELIMITERS if counts[mark] > len(lines) / 2), ",")
-
-
-def _assemble(lines: list[int], grid: pd.DataFrame) -> Table:
-    grid = grid.map(str.strip)
-    top = [list(row) for row in grid.head(200).itertuples(index=False)]
-    first = next((k for k, row in enumerate(top) if any(map(_STARTS_LIKE_DATA.match, row))), None)
-    if first is None:
+    """The index is a column too, unless it merely numbers the rows. Two levels of columns are names and units."""
+    levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
+    columns = [
+        (level.name or "", level.to_series())
+        for level in levels
+        if (level.name or level.dtype.kind in "fmM") and level.name not in frame.columns
+    ]
+    columns += frame.items()
+    if not len(frame) or not columns:
         raise InputError("holds no rows of data")
-    if first == 0:
-        raise InputError(f"line {lines[0]}: a row of column names must stand above the data")
-    named = max(range(first), key=lambda k: (len(set(top[k]) - {""}), -k))
-    headers, body = top[named], grid.iloc[first:].reset_index(drop=True)
-    units = top[first - 1] if named < first - 1 else [""] * len(headers)
-    notes = []
-    filled = [k for k in body if (body[k] != "").any()]
-    if any(not headers[k] for k in filled):
-        headers = [header for header in headers if header]
-        if len(headers) != len(filled):
-            raise InputError(f"line {lines[named]}: a column that holds values has no name")
-        body = body[filled]
-        notes.append("the rows have more fields than the header; the always empty ones were passed over")
-    columns = [_column(h, body[k], unit) for h, k, unit in zip(headers, body, units, strict=False) if h]
-    return Table(columns, np.array(lines[first:]), notes)
+    headings = [Heading.of(*map(str, name[:2] if isinstance(name, tuple) else [name])) for name, _ in columns]
+    marks = decimal_marks(cell for _, cells in columns for cell in cells.iloc[:100])
+    cells = [cells.reset_index(drop=True) for _, cells in columns]
+    return Table(headings, cells, np.arange(1, len(frame) + 1), frozenset(marks))
