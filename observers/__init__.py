@@ -1,9 +1,25 @@
 """Observers, one file each under `kinds`, with their replay, live use, metrics and tuning."""
 
+from fermsense.observers.comparison import Comparison, compare
 from fermsense.observers.estimates import Estimates
 from fermsense.observers.flags import Flag
 from fermsense.observers.observer import Observer
 from fermsense.observers.replay import observe
 from fermsense.observers.sensor import Sensor, SensorLike, define_sensor, load_sensor
+from fermsense.observers.tuning import tune
+from fermsense.observers.tuning_result import Tuning
 
-__all__ = ["Estimates", "Flag", "Observer", "Sensor", "SensorLike", "define_sensor", "load_sensor", "observe"]
+__all__ = [
+    "Comparison",
+    "Estimates",
+    "Flag",
+    "Observer",
+    "Sensor",
+    "SensorLike",
+    "Tuning",
+    "compare",
+    "define_sensor",
+    "load_sensor",
+    "observe",
+    "tune",
+]
