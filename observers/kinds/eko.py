@@ -1,0 +1,85 @@
+"""The extended Kalman observer (Veloso et al. 2005, eqs. 5 to 9), tuned by the start of R alone:
+
+    x' = f(x) + R L' (y - L x)
+    R' = M R + R M' - R L' L R
+
+M and L are the slopes of f and of the readings. The linear terms are a Kalman filter's prediction without
+noise. Over a time h the quadratic ones are exactly its update with the variance 1 / h, at any length of h.
+"""
+
+import casadi as ca
+
+from fermsense.core.documents import NonNegative, Positive, validate
+from fermsense.core.errors import InputError, listing, located, require_names, warn
+from fermsense.core.graph import column
+from fermsense.identifiability import audit
+from fermsense.models import Model
+from fermsense.observers.builder import ObserverBuilder, compensated_sum
+from fermsense.observers.gaussian import Gaussian, linearised, packed, unpacked
+from fermsense.observers.holding import held_reading
+from fermsense.observers.kalman import KalmanKeys, predict
+from fermsense.observers.keys import SensorKeys
+from fermsense.observers.kinds.ekf import Tangent
+from fermsense.observers.observer import Observer
+from fermsense.observers.stochastic import StochasticModel
+
+
+class Keys(SensorKeys):
+    riccati: dict[str, NonNegative] = {}
+    report: list[str] = []
+    tolerance: Positive = KalmanKeys.model_fields["tolerance"].default
+
+
+def build(model: Model, keys: Keys) -> Observer:
+    with located("riccati"):
+        require_names("state", keys.riccati, model.states)
+    gas_rates = [name for name in keys.measure if _is_gas_rate(model, name)]
+    measured = [name for name in keys.measure if name not in gas_rates]
+    builder = ObserverBuilder(model.freed(gas_rates))
+    _check_observability(builder.model, measured)
+    expected = model.function(gas_rates)(builder.x0, model.u0, builder.p[: len(model.parameters), 0], 0)
+    for k, name in enumerate(gas_rates):
+        builder.p[list(builder.model.parameters).index(name)] = held_reading(builder, name, expected[k]).before
+
+    noiseless = validate(KalmanKeys, {**keys.model_dump(exclude={"riccati"}), "measure": []})
+    system = StochasticModel(builder, noiseless)
+    start = column([builder.setting(f"riccati.{name}", keys.riccati.get(name, 1)) for name in model.states])
+    mean, triangle = builder.memory(system.initial), builder.memory(packed(ca.diag(start)))
+    riccati, carry = unpacked(triangle, system.size), builder.memory(ca.SX.zeros(system.size))
+    predict(builder, system, noiseless, Tangent(), Gaussian(mean, riccati), triangle, carry)
+
+    change = Gaussian(ca.SX.zeros(system.size), riccati)
+    for name in measured:
+        y = held_reading(builder, name)
+        predicted, row = linearised(lambda x, name=name: system.quantity(name, x, builder.inputs, builder.time), mean)
+        use = ca.logic_and(y.present, y.age > 0)
+        error = ca.if_else(y.present, y.value - predicted - row @ change.mean, 0)
+        change = change.updated(row, error, ca.if_else(use, 1 / y.age, 0), use)
+        builder.diagnostic(f"{name}_innovation", error, model.unit(name))
+
+    state, new_carry = compensated_sum(mean, carry, change.mean)
+    state = system.clip(state)
+    builder.keep((mean, state), (triangle, packed(change.covariance)), (carry, new_carry))
+    for name in (*model.states, *system.reported):
+        builder.estimate(name, system.quantity(name, state, builder.inputs, builder.time))
+    return builder.build()
+
+
+def _is_gas_rate(model: Model, name: str) -> bool:
+    """Such a reading drives the model in place of its formula, as the paper's Q does."""
+    if name in model.states or (network := (freed := model.freed([name])).network) is None:
+        return False
+    symbols = freed.symbols()
+    return ca.depends_on(network.transfer(*symbols), symbols.p[list(freed.parameters).index(name)])
+
+
+def _check_observability(model: Model, measured: list[str]) -> None:
+    if not measured:
+        raise InputError("measure: this observer needs a reading to correct by, besides any gas transfer rate")
+    hidden = audit(model, measured).unobservable
+    if not hidden:
+        return
+    reason = f"{listing(hidden)} cannot be observed from {listing(measured)}"
+    if set(model.states) <= {*hidden, *measured}:
+        raise InputError(f"measure: {reason}, which leaves nothing to estimate; `fermsense audit` shows what would do")
+    warn(f"{reason}; there the observer only simulates the model")
