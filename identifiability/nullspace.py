@@ -36,12 +36,13 @@ class Arithmetic:
         simple = (Fraction(f"{value:.10g}"), (exact / decade).limit_denominator(10_000) * decade)
         meant = next((guess for guess in simple if abs(guess - exact) <= _FOLDING_ERROR * abs(exact)), None)
         if meant is None:
-            meant = exact * (1 + Fraction(self.doubt * random.Random(abs(value).hex()).uniform(-1, 1)))
+            lots = random.Random(abs(value).hex())
+            meant = exact * (1 + Fraction(self.doubt * lots.choice((-1, 1)) * lots.uniform(0.2, 1)))
         return self.context.divide(meant.numerator, meant.denominator)
 
 
 def arithmetics(digits: int) -> tuple[Arithmetic, ...]:
-    ways = ((digits, decimal.ROUND_FLOOR, 0.0), (digits + 12, decimal.ROUND_CEILING, 1e-13))
+    ways = ((digits, decimal.ROUND_FLOOR, 0.0), (digits + 12, decimal.ROUND_CEILING, 1e-12))
     return tuple(
         Arithmetic(decimal.Context(precision, rounding, decimal.MIN_EMIN, decimal.MAX_EMAX), doubt)
         for precision, rounding, doubt in ways

@@ -118,7 +118,7 @@ def _yield_test(model: Model, sensors: Sequence[str], regime: str | None) -> Yie
     if not 0 < rank == needed:
         return YieldTest(rank, needed, None)
     singular = np.linalg.svd(weights @ yields, compute_uv=False)
-    return YieldTest(rank, needed, float(singular[0] / max(singular[rank - 1], np.finfo(float).tiny)))
+    return YieldTest(rank, needed, float(singular[0] / singular[rank - 1]) if singular[rank - 1] else np.inf)
 
 
 def _weights(model: Model, sensors: Sequence[str], species: Sequence[str]) -> Array:
