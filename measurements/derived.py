@@ -130,12 +130,14 @@ class Deriver:
             raise InputError(f"the signal {name!r} is defined twice")
         self.signals[name] = replace(self.formula(keys.expr), unit=keys.unit)
 
-    def closure(self, keys: BalanceKeys, samples: str | None) -> Closure:
+    def closure(self, keys: BalanceKeys, samples: str | None, whole: bool) -> Closure | None:
         texts = [keys.volume, keys.CER, keys.OUR, samples]
         texts += [text for entry in keys.species.values() for text in (entry.feed, entry.fed)]
         original = Deriver(self.signals | self._computed, self._constants, self._unit)
         run = Run(original.signals | {text: original.formula(text) for text in texts if text})
         self.auxiliary |= {*original.auxiliary, *keys.species, "OUR"}
+        if not whole:
+            return None
         species = {name: Species(**dict(entry)) for name, entry in keys.species.items()}
         return check_balances(
             run, species, keys.volume, CER=keys.CER, OUR=keys.OUR, samples=samples, tolerance=keys.tolerance

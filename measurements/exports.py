@@ -1,5 +1,6 @@
 """`Export`: one file's tables to signals. A whole file is one table; a growing one comes in many."""
 
+import sys
 from abc import ABC, abstractmethod
 from datetime import datetime
 from pathlib import Path
@@ -14,6 +15,7 @@ from fermsense.measurements.cells import Numbers
 from fermsense.measurements.clock import Clock
 from fermsense.measurements.delimited import DelimitedText
 from fermsense.measurements.dialect import Dialect, settle
+from fermsense.measurements.feeds import STANDARD_INPUT
 from fermsense.measurements.rows import Rows, fingerprints, settle_repeats
 from fermsense.measurements.run import Run
 from fermsense.measurements.spelling import MISSING, is_comment, is_value, tidy
@@ -30,7 +32,12 @@ def read_table(content: bytes, dialect: Dialect, notes: list[str]) -> Table:
 
 
 def content_of(path: Path) -> bytes:
-    return read_bytes(path, LARGEST_TABLE)
+    if path != STANDARD_INPUT:
+        return read_bytes(path, LARGEST_TABLE)
+    content = sys.stdin.buffer.read(LARGEST_TABLE + 1)
+    if len(content) > LARGEST_TABLE:
+        raise InputError(f"standard input: larger than the limit of {LARGEST_TABLE // 2**20} MB")
+    return content
 
 
 class Export(ABC):
@@ -82,8 +89,9 @@ class Export(ABC):
         """The signals of the rows that are held."""
         return self._run(settle_repeats(self.rows, self.dialect.repeats, self.table, self.notes))
 
-    def release(self, before: float) -> None:
-        self.rows, self._released = self.rows[self.rows.times >= before], before
+    def release(self, before: float, except_at: Array) -> None:
+        times = self.rows.times
+        self.rows, self._released = self.rows[(times >= before) | np.isin(times, except_at)], before
 
     def _account_for_untimed(self, table: Table, timed: Array) -> None:
         """A row with no time may be blank, text, or a footer. Readings with no time anywhere else are an error."""

@@ -96,7 +96,7 @@ class MappedExport(Export):
     def _signal(self, name: str, keys: SignalKeys, rows: Rows) -> Signal:
         formula, columns = self._recipes[keys.expr]
         filled = np.array([np.isfinite(rows.values[column]) for column in columns.values()])
-        keep = filled.all(axis=0)
+        keep: Array = np.logical_and.reduce(filled)
         if (partial := filled.any(axis=0) & ~keep).any():
             self.notes.append(f"{self.table.some(rows.lines[partial])}: no {name}, as a column of its formula is empty")
         rows = rows if keep.all() else rows[keep]

@@ -10,6 +10,7 @@ import pandas as pd
 from fermsense.core.errors import InputError, located
 from fermsense.core.files import PathLike
 from fermsense.measurements.exports import content_of, read_table
+from fermsense.measurements.feeds import STANDARD_INPUT
 from fermsense.measurements.plain import PlainExport
 from fermsense.measurements.run import Run
 from fermsense.measurements.run_file import RunFile
@@ -22,6 +23,12 @@ _log = logging.getLogger("fermsense")
 
 def is_run_file(path: Path) -> bool:
     return path.suffix.lower() == ".toml"
+
+
+def named_after(run: Run, path: Path) -> Run:
+    return (
+        replace(run, name="standard input") if path == STANDARD_INPUT else replace(run, name=path.stem, sources=(path,))
+    )
 
 
 def read_run(source: RunLike) -> Run:
@@ -40,9 +47,9 @@ def read_run(source: RunLike) -> Run:
         run = RunFile(path).read()
     else:
         content = content_of(path)
-        with located(path):
+        with located(named_after(Run(), path).label):
             export.take(read_table(content, export.dialect, export.notes))
-            run = replace(_whole(export), name=path.stem, sources=(path,))
+            run = named_after(_whole(export), path)
     for note in run.notes:
         _log.info("note: %s: %s", run.label, note)
     if run.closure and not run.closure.closes:

@@ -61,8 +61,14 @@ class RunFile:
         self.path, self.sources = path, [resolve(entry.path, path.parent) for entry in keys.files]
         self.exports = [MappedExport(entry, keys.time_unit, start, keys.constants) for entry in zoned]
 
+    @property
+    def derives(self) -> bool:
+        """Whether some signals are computed from others, and so from the whole run so far."""
+        return bool(self.keys.gas or self.keys.volume or self.keys.signals)
+
     def read(self) -> Run:
-        signals, notes = dict(self.schedules), []
+        signals: dict[str, Signal] = {}
+        notes = []
         with located(self.path):
             for entry, source, export in zip(self.keys.files, self.sources, self.exports, strict=True):
                 content = content_of(source)
@@ -77,7 +83,7 @@ class RunFile:
     def assemble(self, signals: Mapping[str, Signal], notes: list[str], whole: bool = True) -> Run:
         """The run of these signals and of those derived from them. Only a `whole` run can be balanced."""
         keys, closure = self.keys, None
-        deriver = Deriver(signals, keys.constants, keys.time_unit)
+        deriver = Deriver({**self.schedules, **signals}, keys.constants, keys.time_unit)
         if keys.gas:
             with located("gas"):
                 deriver.gas(keys.gas)
@@ -87,10 +93,10 @@ class RunFile:
         for name, entry in keys.signals.items():
             with located(f"signals.{name}"):
                 deriver.define(name, entry)
-        if keys.balance and whole:
+        if keys.balance:
             with located("balance"):
                 try:
-                    closure = deriver.closure(keys.balance, keys.volume.samples if keys.volume else None)
+                    closure = deriver.closure(keys.balance, keys.volume.samples if keys.volume else None, whole)
                 except TooFewSamples as error:
                     deriver.notes.append(str(error))
         return Run(

@@ -13,15 +13,7 @@ FAILED = re.compile(
 SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_PLAIN = str.maketrans(
-    {
-        **_FULL_WIDTH,
-        **dict.fromkeys("\u00a0\u2009\u202f\u3000", " "),
-        **dict.fromkeys("\ufeff\u200b"),
-        "−": "-",
-        "’": "'",
-    }
-)
+_PLAIN = _FULL_WIDTH | str.maketrans("\u00a0\u2009\u202f\u3000−’", "    -'", "\ufeff\u200b")
 _NUMBER = re.compile(
     r"(?P<bound>[<>]=?|[≤≥])? ?(?P<sign>[+–-]?)(?P<digits>[.,]?[0-9](?:[0-9.,']| (?=[0-9]{3}))*)"
     r"(?P<exponent>[eE][+-]?[0-9]+)?(?P<minus>-?) ?(?P<unit>(?:[^\W\d_]|[%°℃]|(?<= )1/)\S*)?"

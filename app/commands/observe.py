@@ -3,20 +3,35 @@ from typing import Annotated
 
 import typer
 
-from fermsense.commands.shell import Json, RunArgument, SensorArgument, job
+from fermsense.commands.shell import Json, SensorArgument, job
+from fermsense.core.errors import InputError
 
 
 def command(
     sensor: SensorArgument,
-    run: RunArgument,
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A table, a run file, or - for standard input.")],
     output: Annotated[Path | None, typer.Option("-o", "--output", help="Write the estimates as CSV.")] = None,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Keep going as the run grows; the same command resumes after a stop.")
+    ] = False,
+    idle_timeout: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="With --follow, end when nothing has come for this long.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Replay a soft sensor over a run."""
-    with job(as_json) as outcome:
-        from fermsense.observers import observe
+    """Replay a soft sensor over a run, or follow a run that is being recorded."""
+    with job(as_json, owns_stdout=follow and not output) as outcome:
+        from fermsense.observers import following, observe
 
-        outcome.result = estimates = observe(sensor, run)
-        outcome.succeeded = estimates.completed
-        if output:
-            estimates.save(output)
+        if follow:
+            if as_json and not output:
+                raise InputError("--follow writes its rows to standard output, so with --json it needs -o")
+            outcome.result = followed = following.follow(sensor, run, output, idle_timeout)
+            outcome.succeeded = followed.completed
+        elif idle_timeout is not None:
+            raise InputError("--idle-timeout goes with --follow")
+        else:
+            outcome.result = estimates = observe(sensor, run)
+            outcome.succeeded = estimates.completed
+            if output:
+                estimates.save(output)
