@@ -26,6 +26,7 @@ _BYTE_ORDER_MARKS = (
 )
 _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _FENCED = re.compile(r"(\s*)```\w*(\n.*\n)```\s*", re.DOTALL)
+_BEFORE_QUOTES = re.compile(r"^[^\"'\n]+", re.MULTILINE)
 _CELLS_AT_ONCE = 200_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -100,8 +101,8 @@ class Decoder:
 
 
 def decode(content: bytes) -> str:
-    """A whole file's text, less a Markdown code fence around it. Lines keep their numbers."""
-    text = Decoder()(content, final=True)
+    """A document's text, less what pasting brings: a code fence, and no-break spaces outside quotes."""
+    text = _BEFORE_QUOTES.sub(lambda part: part[0].replace("\u00a0", " "), Decoder()(content, final=True))
     fenced = _FENCED.fullmatch(text)
     return fenced[1] + fenced[2] if fenced else text
 

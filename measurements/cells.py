@@ -34,6 +34,7 @@ class Numbers:
     def __init__(self, column: int, dialect: Dialect) -> None:
         self._column, self._dialect = column, dialect
         self._marks: set[str] = set()
+        self._has_hundreds = False  # beside 980, a cell such as 1.200 may well count thousands
         self._missing = {tidy(entry).casefold() for entry in dialect.missing if isinstance(entry, str)}
         self.unit: str | None = None  # as written in the cells; None until a number is seen
 
@@ -81,7 +82,8 @@ class Numbers:
         native = [not isinstance(cell, str) for cell in distinct.tolist()]
         numbers = [None if text.casefold() in self._missing else spelt(text) for text in texts]
         self._marks |= {n.mark for n, own in zip(numbers, native, strict=True) if n and n.mark and not own}
-        self._learn_unit(texts, numbers, table.headings[self._column].unit)
+        self._has_hundreds |= any(len(text) == 3 and text.isdigit() for text in texts)
+        self._learn_unit(numbers, table.headings[self._column].unit)
         values, words = np.full(len(texts) + 1, np.nan), np.zeros(len(texts) + 1, bool)
         remarked = defaultdict(list)
         for k, (text, number) in enumerate(zip(texts, numbers, strict=True)):
@@ -93,6 +95,8 @@ class Numbers:
                     either = " or ".join(f"{value:g}" for value in number.values.values())
                     raise InputError(f"{cell} may be {either}; " + settle('decimal = "."', '","'))
                 values[k], remark = self._value(number, mark, text)
+                if number.is_ambiguous and not (native[k] or self._marks or table.marks or self._dialect.decimal):
+                    remark = remark or "was read as having three decimals, not thousands (see the key 'decimal')"
             elif word in SWITCHES and word not in self._missing:
                 values[k], remark = SWITCHES[word], "is a switch, read as 1 for on and 0 for off"
             elif word not in MISSING and word not in self._missing:
@@ -105,20 +109,20 @@ class Numbers:
     def _units(self, table: Table) -> tuple[str, ...]:
         return (table.headings[self._column].unit or self.unit or "",)
 
-    def _learn_unit(self, texts: list[str], numbers: list[Spelt | None], stated: str) -> None:
+    def _learn_unit(self, numbers: list[Spelt | None], stated: str) -> None:
         """A word after a number is its unit only if the header or every other number agrees: 1O is a slip."""
         if self.unit is None and (units := {n.unit for n in numbers if n and (n.unit or not n.bound)}):
             self.unit = "" if stated or "" in units else next(n.unit for n in numbers if n and n.unit)
 
     def _mark_of(self, number: Spelt, text: str, table: Table) -> str | None:
         """Whether 1,234 is about one or about a thousand is told by its column, and else by its file."""
-        if len(set(number.values.values())) == 1:
+        if not number.is_ambiguous:
             return next(iter(number.values))
         if self._dialect.decimal or len(self._marks) == 1:
             return self._dialect.decimal or next(iter(self._marks))
         written = "," if "," in text else "."
         usual = table.marks or {".", *("," if table.delimiter == ";" else "")}
-        if written in usual and not self._marks:
+        if written in usual and not self._marks and (table.marks or not self._has_hundreds):
             return written
         return "." if table.marks == {"."} and table.delimiter == "," else None
 

@@ -15,7 +15,7 @@ from fermsense.core.errors import InputError
 from fermsense.core.files import Decoder
 from fermsense.measurements.dialect import Dialect
 from fermsense.measurements.layout import TOP_ROWS, Layout, Row, find_layout
-from fermsense.measurements.spelling import MISSING, decimal_marks, is_value, tidy
+from fermsense.measurements.spelling import MISSING, decimal_marks, is_value, spelt, tidy
 from fermsense.measurements.tables import MOST_COLUMNS, Table
 
 _DELIMITERS = "\t;|,"  # a comma comes last because it is also a decimal mark
@@ -91,19 +91,20 @@ class DelimitedText:
         headings, delimiter = self._layout.headings, self._delimiter
         top = _top_rows(body[: body.find("\n", _TOP_CHARACTERS // 16) + 1 or None], delimiter, self._line)
         self._marks |= decimal_marks(cell for row in top if row.is_record for cell in row.cells)
+        doubtful = set() if self._marks or delimiter == "," else _doubtful(top)
         count, usual = body.count("\n") + (not body.endswith("\n")), len(self._layout.first.cells)
         lines, frame = np.arange(self._line, self._line + count), None
         if body.count(delimiter) == count * (usual - 1) and len(top[0].cells) == usual:
-            frame = self._parse(body, max(usual, len(headings)))
+            frame = self._parse(body, max(usual, len(headings)), doubtful)
         if frame is None or len(frame) != count or usual < len(headings):
             lines, width = self._survey(body, max(usual, len(headings)))
-            frame = self._parse(body, width)
+            frame = self._parse(body, width, doubtful)
         if frame is None or len(frame) != len(lines):
             raise InputError(f"line {lines[-1]}: a quote is opened and never closed")
         return Table(headings, [cells for _, cells in frame.items()], lines, self._marks, delimiter)
 
-    def _parse(self, body: str, width: int) -> pd.DataFrame | None:
-        """Columns of plain numbers come out as numbers, and all others as text."""
+    def _parse(self, body: str, width: int, doubtful: set[int]) -> pd.DataFrame | None:
+        """Columns of plain numbers come out as numbers, and the `doubtful` and all others as text."""
         comma = self._delimiter != "," and (self._dialect.decimal or "".join(self._marks)) == ","
         # A first row of full width keeps pandas from taking the width from a short or blank one.
         source = io.BytesIO(self._delimiter.join(map(str, range(width))).encode() + b"\n" + body.encode())
@@ -113,6 +114,7 @@ class DelimitedText:
                     source,
                     sep=self._delimiter,
                     decimal="," if comma else ".",
+                    dtype=dict.fromkeys(map(str, doubtful), object) or None,
                     na_values=_MISSING,
                     keep_default_na=False,
                     skipinitialspace=True,
@@ -157,6 +159,11 @@ def _records(text: str, delimiter: str, first: int) -> Iterator[tuple[int, list[
 
 def _top_rows(text: str, delimiter: str, first: int = 1) -> list[Row]:
     return [Row(line, list(map(tidy, cells))) for line, cells in islice(_records(text, delimiter, first), TOP_ROWS)]
+
+
+def _doubtful(rows: list[Row]) -> set[int]:
+    """The columns that hold a cell such as 1.200."""
+    return {k for row in rows for k, cell in enumerate(row.cells) if (number := spelt(cell)) and number.is_ambiguous}
 
 
 def _start_of_line(text: str, skipped: int) -> int:

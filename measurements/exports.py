@@ -18,7 +18,7 @@ from fermsense.measurements.dialect import Dialect, settle
 from fermsense.measurements.feeds import STANDARD_INPUT
 from fermsense.measurements.rows import Rows, fingerprints, settle_repeats
 from fermsense.measurements.run import Run
-from fermsense.measurements.spelling import MISSING, is_comment, is_value, tidy
+from fermsense.measurements.spelling import MISSING, SUMMARY, is_comment, is_value, tidy
 from fermsense.measurements.tables import LARGEST_TABLE, Table
 from fermsense.measurements.workbooks import is_workbook, table_from_workbook
 
@@ -38,6 +38,10 @@ def content_of(path: Path) -> bytes:
     if len(content) > LARGEST_TABLE:
         raise InputError(f"standard input: larger than the limit of {LARGEST_TABLE // 2**20} MB")
     return content
+
+
+def _is_summary(label: object) -> bool:
+    return bool(SUMMARY.fullmatch(tidy(label).casefold()))
 
 
 class Export(ABC):
@@ -70,6 +74,10 @@ class Export(ABC):
             self.clock = Clock(table, self.dialect, self._unit, self._start)
         times = self.clock.read(table, self.notes)
         timed = np.isfinite(times)
+        for row in reversed(range(len(table))):  # a total may have summed the times too
+            if timed[row] and not _is_summary(table.cells[0].iloc[row]):
+                break
+            timed[row] = False
         self._account_for_untimed(table, timed)
         table, times = table.where(timed), times[timed]
         self._check_overrun(table)
@@ -113,14 +121,13 @@ class Export(ABC):
             elif any(is_value(text) for k, text in enumerate(texts) if k not in self.clock.columns):
                 skip = settle(f"skip_lines = [{table.lines[row]}]")
                 problem = f"{table.cell(row, clock)} is not a time; correct it, or {skip}"
-                if (
-                    row < last
-                    or is_value(texts[clock])
-                    or texts[clock][:1].isdigit()
-                    or (last < 0 and not self.is_open)
-                ):
+                is_label = _is_summary(texts[0]) or not texts[clock][:1].isdigit()
+                if row < last or not is_label or (last < 0 and not self.is_open):
                     raise InputError(problem)
-                self._footer, what = self._footer or problem, "a row with no time below the data was left out"
+                self._footer, what = (
+                    self._footer or problem,
+                    "a total or a row with no time below the data was left out",
+                )
             passed.setdefault(what, []).append(table.lines[row])
         self.notes += [f"{table.some(np.array(lines))}: {what}" for what, lines in passed.items()]
 

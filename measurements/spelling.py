@@ -10,6 +10,9 @@ FAILED = re.compile(
     r"#+|#[a-z/0]+[!?]|#(value|num|ref|error)|err(or|:\d+)?|[+-]?(inf|infinity|∞)|-nan|[+-]?1\.#(inf|ind|qnan)0*"
     r"|n\.? ?d\.?|[<>]? ?(lod|loq|bdl)|over(flow)?|ovrflw|bad"
 )
+SUMMARY = re.compile(
+    r"(grand )?(totals?|sum(me)?|gesamt|mean|mittelwert|average|avg|median|min(imum)?|max(imum)?|std|sd)\W*"
+)
 SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -38,6 +41,10 @@ class Spelt(NamedTuple):
     bound: str
     unit: str
     is_plain: bool
+
+    @property
+    def is_ambiguous(self) -> bool:
+        return len(set(self.values.values())) > 1
 
     @property
     def mark(self) -> str | None:

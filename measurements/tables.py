@@ -86,7 +86,7 @@ class Table:
     def cell(self, row: int, column: int) -> str:
         """Where a cell is and what it says, for a message."""
         cell = self.cells[column].iloc[row]
-        said = "an empty cell" if pd.isna(cell) else repr(str(cell).strip()[:60])
+        said = "a missing value" if pd.isna(cell) else repr(str(cell).strip()[:60])
         return f"{self.line(self.lines[row])}, {self.label(column)}: {said}"
 
     def some(self, lines: Array) -> str:

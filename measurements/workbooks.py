@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+import zlib
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ def is_workbook(content: bytes) -> bool:
 
 def table_from_workbook(content: bytes, dialect: Dialect, notes: list[str]) -> Table:
     """From the one sheet that holds a table, unless the dialect names one."""
-    sheets = _sheets(content, dialect.sheet)
+    sheets = _sheets(content, dialect.sheet, notes)
     found: dict[str, Layout] = {}
     failure = InputError("holds no rows of data")
     for name, grid in sheets.items():
@@ -47,15 +48,19 @@ def table_from_workbook(content: bytes, dialect: Dialect, notes: list[str]) -> T
     return Table(layout.headings, cells, layout.first.line + np.arange(len(body)), frozenset(marks))
 
 
-def _sheets(content: bytes, wanted: str | None) -> dict[str, list[list[Any]]]:
+def _sheets(content: bytes, wanted: str | None, notes: list[str]) -> dict[str, list[list[Any]]]:
     try:
         if content.startswith(_ZIP):
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 if sum(member.file_size for member in archive.infolist()) > LARGEST_TABLE:
                     raise InputError(f"unpacks to more than the limit of {LARGEST_TABLE // 2**20} MB")
+                # calamine gives such cells as empty ones.
+                parts = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+                if failed := sum(archive.read(name).count(b' t="e"') for name in parts):
+                    notes.append(f"{failed} cell(s) of the workbook hold errors such as #DIV/0!, and count as missing")
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = [wanted] if wanted else book.sheet_names
         require_names("sheet", names, book.sheet_names)
         return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except (CalamineError, zipfile.BadZipFile) as error:
+    except (CalamineError, zipfile.BadZipFile, zlib.error, NotImplementedError) as error:
         raise InputError(f"cannot be read as a workbook: {error}") from None

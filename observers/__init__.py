@@ -3,6 +3,8 @@
 from fermsense.observers.comparison import Comparison, compare
 from fermsense.observers.estimates import Estimates
 from fermsense.observers.flags import Flag
+from fermsense.observers.following import Followed, follow
+from fermsense.observers.live import Live
 from fermsense.observers.observer import Observer
 from fermsense.observers.replay import observe
 from fermsense.observers.sensor import Sensor, SensorLike, define_sensor, load_sensor
@@ -13,12 +15,15 @@ __all__ = [
     "Comparison",
     "Estimates",
     "Flag",
+    "Followed",
+    "Live",
     "Observer",
     "Sensor",
     "SensorLike",
     "Tuning",
     "compare",
     "define_sensor",
+    "follow",
     "load_sensor",
     "observe",
     "tune",

@@ -21,17 +21,17 @@ def command(
 ) -> None:
     """Replay a soft sensor over a run, or follow a run that is being recorded."""
     with job(as_json, owns_stdout=follow and not output) as outcome:
-        from fermsense.observers import following, observe
+        from fermsense import observers
 
         if follow:
             if as_json and not output:
                 raise InputError("--follow writes its rows to standard output, so with --json it needs -o")
-            outcome.result = followed = following.follow(sensor, run, output, idle_timeout)
+            outcome.result = followed = observers.follow(sensor, run, output, idle_timeout)
             outcome.succeeded = followed.completed
         elif idle_timeout is not None:
             raise InputError("--idle-timeout goes with --follow")
         else:
-            outcome.result = estimates = observe(sensor, run)
+            outcome.result = estimates = observers.observe(sensor, run)
             outcome.succeeded = estimates.completed
             if output:
                 estimates.save(output)
