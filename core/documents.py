@@ -77,15 +77,17 @@ def read_document(path: PathLike) -> Document:
         try:
             content = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
-            quotes = "; use straight quotes" if any(mark in text for mark in "“”‘’") else ""
-            raise InputError(f"not valid TOML: {error}{quotes}") from None
+            hint = "; use straight quotes" if any(mark in text for mark in "“”‘’") else ""
+            if not hint and b"\0" not in raw and raw.decode("utf-8", "ignore").encode() != raw:
+                hint = "; it may help to save the file as UTF-8"
+            raise InputError(f"not valid TOML: {error}{hint}") from None
         except (RecursionError, ValueError):
             raise InputError("not valid TOML: nested too deeply, or a number is too long") from None
         version = content.pop("format", None)
         if version is None:
             raise InputError(f"the first line must be 'format = {FORMAT}'")
         if version != FORMAT or isinstance(version, bool):
-            raise InputError(f"format = {version!r} is not known; this fermsense reads format = {FORMAT}")
+            raise InputError(f"format = {version!r} is not known; this fermsense reads format = {FORMAT}, unquoted")
     return Document(file, text, content)
 
 

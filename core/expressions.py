@@ -64,7 +64,7 @@ _OPERATORS: Mapping[type, Callable[..., Any]] = {
     ast.NotEq: operator.ne,
 }
 _TOKEN = re.compile(rf"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|`(?P<quoted>[^`]+)`|(?P<name>{NAME.pattern})")
-_TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*"})
+_TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*"})
 LOGICAL_WORDS = ("and", "or", "not")
 
 

@@ -57,6 +57,19 @@ def switches(function: ca.Function) -> list[ca.SX]:
     return found
 
 
+def merged(expressions: Sequence[ca.SX]) -> list[ca.SX]:
+    """With equal subexpressions computed once. Use this, never CasADi's `cse` itself.
+
+    In CasADi 3.8 that can substitute a wrong node when a merge lets an expression fold, as a - a does.
+    """
+    simplifying = ca.GlobalOptions.getSimplificationOnTheFly()
+    ca.GlobalOptions.setSimplificationOnTheFly(False)
+    try:
+        return list(ca.cse(list(expressions)))
+    finally:
+        ca.GlobalOptions.setSimplificationOnTheFly(simplifying)
+
+
 def column(entries: Sequence[Any]) -> ca.SX:
     """A dense SX column, also when there are no entries."""
     return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))

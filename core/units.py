@@ -1,4 +1,6 @@
-"""Units of time, the only units that fermsense converts by itself."""
+"""Units. Those of time are the only ones that fermsense converts by itself."""
+
+import re
 
 from fermsense.core.errors import unknown_name
 
@@ -20,3 +22,20 @@ def seconds_in(unit: str) -> float:
     if not is_time_unit(unit):
         raise unknown_name("time unit", unit, ["s", "min", "h", "d"])
     return _SECONDS[unit.strip().casefold()]
+
+
+def differ_in_scale(first: str, second: str) -> bool:
+    """Whether two units are alike but for a metric prefix or the unit of time, as mg/L and g/L are."""
+    skeletons, scales = [], []
+    for unit in (first, second):
+        words = [_scaled(word) for word in re.findall(r"[^\W\d]+|\S", unit.casefold())]
+        skeletons.append([base for base, _ in words])
+        scales.append([scale for _, scale in words])
+    return skeletons[0] == skeletons[1] and scales[0] != scales[1]
+
+
+def _scaled(word: str) -> tuple[str, float | str]:
+    if word in _SECONDS:
+        return "s", _SECONDS[word]
+    metric = re.fullmatch(r"([kmμun]?)(g|l|mol)", word)
+    return (metric[2], metric[1].replace("μ", "u")) if metric else (word, "")

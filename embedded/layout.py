@@ -51,8 +51,7 @@ def _fields(ports: Sequence[tuple[int, Port]], prefix: str, group: str = "") -> 
 
 def lay_out(interface: Interface, prefix: str) -> Layout:
     position = {port.name: index for index, port in enumerate(interface.channels)}
-    tickets = {name + suffix for name in interface.late for suffix in (DRAWN, TICKET)}
-    measured = [(index, port) for index, port in enumerate(interface.channels) if port.name not in tickets]
+    measured = [(position[name], interface.channels[position[name]]) for name in interface.measured]
     channels = [
         Channel(field, *(position[port.name + s] if port.name in interface.late else None for s in (DRAWN, TICKET)))
         for (_, port), field in zip(measured, _fields(measured, prefix), strict=True)

@@ -50,7 +50,8 @@ def simulated_vectors(sensor: Sensor) -> Vectors:
         simulation = trajectory(scenario, times)
     except JobError:
         simulation = Simulation(scenario, times, np.tile(sensor.model.x0[:, None], len(times)))
-    late, signals = sensor.observer.interface.late, {}
+    late = sensor.observer.interface.late
+    signals = dict.fromkeys(sensor.observer.interface.measured, Signal(np.empty(0), np.empty(0)))
     for k, name in enumerate(sensor.keys.measure):
         # Six digits, so that the file does not change with the integrator's rounding.
         values = np.array(

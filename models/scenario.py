@@ -9,8 +9,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fermsense.core.arrays import Array, flat
-from fermsense.core.errors import InputError, located, require_names, unknown_name
+from fermsense.core.errors import InputError, located, require_names, unknown_name, warn
 from fermsense.core.graph import switches
+from fermsense.core.units import differ_in_scale
 from fermsense.measurements import Run, RunLike, Signal, read_run
 from fermsense.models.model import Model
 
@@ -29,6 +30,11 @@ class Scenario:
         """The signals that can be compared with the model."""
         measurable = set(self.model.measurable)
         return {name: signal for name, signal in self.run.signals.items() if name in measurable and len(signal)}
+
+    def with_values(self, values: Mapping[str, float]) -> "Scenario":
+        """With other parameters, inputs or initial values, which win over the run's own."""
+        overridden = [name for name in values if name in self.run.signals]
+        return Scenario(self.model.with_values(values), self.run.without(*overridden))
 
     def inputs_at(self, times: Array) -> Array:
         """The inputs in force from each of `times` on, one column a time.
@@ -82,7 +88,14 @@ def bind(model: Model, run: RunLike | None = None, extra_names: Iterable[str] = 
     recorded = Run() if run is None else read_run(run)
     with located(recorded.label):
         recorded = recorded.in_time_unit(model.time_unit)
-        signals = _respelt(recorded.signals, [*model.names, *extra_names])
+        known = [*model.names, *extra_names]
+        folded = {name.casefold() for name in known}
+        wanted = {
+            name: signal
+            for name, signal in recorded.signals.items()
+            if name in known or name not in recorded.auxiliary or (not len(signal) and name.casefold() in folded)
+        }
+        signals = _respelt(wanted, known)
         settable = [*model.parameters, *model.inputs]
         constants = {k: v for k, v in recorded.constants.items() if k in settable or k not in recorded.auxiliary}
         with located("constants"):
@@ -90,6 +103,12 @@ def bind(model: Model, run: RunLike | None = None, extra_names: Iterable[str] = 
         with located("initial"):
             require_names("state", recorded.initial, model.states)
         model = model.with_values({**constants, **recorded.initial})
+    for name, signal in signals.items():
+        if differ_in_scale(signal.unit, model.unit(name)):
+            warn(
+                f"{recorded.label}: {name} is in {signal.unit} but the model has it in {model.unit(name)}, "
+                "and it is used as it stands; a formula in a run file can convert it"
+            )
     return Scenario(model, replace(recorded, signals=signals, constants=constants))
 
 

@@ -105,8 +105,4 @@ def simulate(
 
     `values` sets parameters, inputs and initial values (`X.initial`), over those of the run too.
     """
-    scenario = bind(load_model(model), run)
-    if values:
-        overridden = [name for name in values if name in scenario.run.signals]
-        scenario = Scenario(scenario.model.with_values(values), scenario.run.without(*overridden))
-    return trajectory(scenario, time_grid(until, every))
+    return trajectory(bind(load_model(model), run).with_values(values or {}), time_grid(until, every))

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 
 from fermsense.core.errors import InputError
-from fermsense.core.graph import column
+from fermsense.core.graph import column, merged
 from fermsense.models import Model
 from fermsense.observers.flags import Flag
 from fermsense.observers.observer import DRAWN, TICKET, Interface, Observer, Port
@@ -175,8 +175,8 @@ class ObserverBuilder:
 
 
 def _function(name: str, arguments: Mapping[str, ca.SX], results: Mapping[str, ca.SX]) -> ca.Function:
-    dense = [ca.densify(result) for result in results.values()]
-    return ca.Function(name, list(arguments.values()), dense, list(arguments), list(results), {"cse": True})
+    dense = merged([ca.densify(result) for result in results.values()])
+    return ca.Function(name, list(arguments.values()), dense, list(arguments), list(results))
 
 
 def _distinct(ports: Sequence[Port], taken: Sequence[str] = ()) -> tuple[Port, ...]:

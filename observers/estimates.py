@@ -14,7 +14,7 @@ from fermsense.core.files import PathLike, write_csv
 from fermsense.core.results import Result
 from fermsense.models.scenario import Scenario
 from fermsense.observers.consistency import consistency_table, doubts
-from fermsense.observers.flags import MEANINGS, REFUSED
+from fermsense.observers.flags import MEANINGS, REFUSED, Flag
 from fermsense.observers.observer import Schedule, Trace
 from fermsense.observers.sensor import Sensor
 
@@ -48,7 +48,11 @@ class Estimates(Result):
     @property
     def completed(self) -> bool:
         """Whether the observer was still stepping at the end of the run."""
-        return not self.trace.flags[-1] & REFUSED.value
+        return not self.flagged(REFUSED)[-1]
+
+    def flagged(self, flag: Flag) -> Array:
+        """For each row, whether it carries `flag` (or any of a combination)."""
+        return self.trace.flags & flag.value > 0
 
     def at(self, name: str, times: Array) -> Array:
         """The estimate as it stood at each of `times`, after any reading of that moment."""
@@ -63,7 +67,7 @@ class Estimates(Result):
     def warnings(self) -> list[str]:
         found = []
         for flag, meaning in MEANINGS.items():
-            if len(rows := np.flatnonzero(self.trace.flags & flag.value)):
+            if len(rows := np.flatnonzero(self.flagged(flag))):
                 own = [f"{name}_flags" for name in self.sensor.keys.measure if f"{name}_flags" in self.diagnostics]
                 blamed = [c.removesuffix("_flags") for c in own if (self.diagnostics[c].astype(int) & flag.value).any()]
                 where = f" on {', '.join(blamed)}" if blamed else ""

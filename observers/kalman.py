@@ -82,7 +82,7 @@ def add_kalman_filter(
     state = system.clip(state)
     for k in range(mean.numel()):
         covariance[k, k] = ca.if_else(covariance[k, k] < 0, 0, covariance[k, k])
-    samples = (mean + correction)[system.size :, 0]
+    samples = correction[system.size :, 0]
     builder.keep((mean, ca.vertcat(state, samples)), (triangle, packed(covariance)), (carry, new_carry))
     _publish(builder, system, Gaussian(state, covariance[: system.size, : system.size]))
     return Correction(state, innovations, used)
@@ -122,7 +122,7 @@ def predict(
 def _correct(
     builder: ObserverBuilder, system: StochasticModel, keys: KalmanKeys, approximation: Approximation, prior: Gaussian
 ) -> tuple[Gaussian, dict[str, ca.SX], dict[str, ca.SX]]:
-    """The belief about the mean's change. All readings are linearised at the prediction."""
+    """The belief about the state's change and the pending samples. Readings are linearised at the prediction."""
     limits = Limits(builder.setting("gate", keys.gate), builder.setting("patience", keys.patience), keys.skip_stuck)
     own, slots = _own(prior, system.size), prior.mean.numel() - system.size
     channels, first_slot = [], system.size
@@ -156,7 +156,8 @@ def _correct(
         innovations[name], used[name], unit = innovation, verdict.use, builder.model.unit(name)
         builder.diagnostic(f"{name}_innovation", ca.if_else(usable, innovation, 0), unit)
         builder.diagnostic(f"{name}_innovation_std", ca.if_else(usable, ca.sqrt(variance), 0), unit)
-    return change, innovations, used
+    samples = (prior.mean + change.mean)[system.size :, 0]
+    return Gaussian(ca.vertcat(change.mean[: system.size], samples), change.covariance), innovations, used
 
 
 def _publish(builder: ObserverBuilder, system: StochasticModel, belief: Gaussian) -> None:

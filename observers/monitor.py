@@ -48,7 +48,7 @@ def judge(
     stuck = ca.SX(0)
     if limits.skip_stuck:
         # A reading may well rest at zero, if the model agrees.
-        stuck = ca.logic_and(_frozen(builder, value, present), ca.logic_or(value != 0, outside))
+        stuck = ca.logic_and(is_frozen(builder, value, present), ca.logic_or(value != 0, outside))
     live = ca.logic_and(present, ca.logic_not(stuck))
     gated = all_of([live, outside, skipped < limits.patience])
     recovered = all_of([live, outside, skipped >= limits.patience])
@@ -72,7 +72,7 @@ def judge(
     return Verdict(use, opaque(ca.if_else(recovered, innovation**2 - variance, 0)))
 
 
-def _frozen(builder: ObserverBuilder, value: ca.SX, present: ca.SX) -> ca.SX:
+def is_frozen(builder: ObserverBuilder, value: ca.SX, present: ca.SX) -> ca.SX:
     """Whether the value has repeated for longer than this sensor's own habit of repeating can explain."""
     last, habit, chance = builder.memory(0), builder.memory(1), builder.memory(1)
     repeats = value == last

@@ -38,6 +38,12 @@ class Interface:
     diagnostics: tuple[Port, ...]
     late: tuple[str, ...] = ()
 
+    @property
+    def measured(self) -> list[str]:
+        """The channels, less those that carry tickets."""
+        tickets = {name + suffix for name in self.late for suffix in (DRAWN, TICKET)}
+        return [port.name for port in self.channels if port.name not in tickets]
+
     def setting_values(self, changes: Mapping[str, float]) -> Array:
         require_names("setting", changes, [port.name for port in self.settings])
         return np.array([changes.get(port.name, port.value) for port in self.settings], dtype=float)

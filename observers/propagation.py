@@ -2,15 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import casadi as ca
 
 from fermsense.observers.builder import ObserverBuilder, is_finite
 from fermsense.observers.gaussian import linearised
-from fermsense.observers.stochastic import StochasticModel
 
 _STABLE = 1.5  # substep times the fastest rate; RK4 allows 2.78, but damps too little near that
+_SPENT = 1e-3  # of a state's peak so far: below this its relative error no longer matters
 _SHORTEST = 1e-3  # of the interval: across a jump in the rates no substep would be accurate
+
+
+class Dynamics(Protocol):
+    def rates(self, state: ca.SX, inputs: ca.SX, time: ca.SX) -> ca.SX: ...
+    def clip(self, state: ca.SX) -> ca.SX: ...
+    def noise_intensity(self, state: ca.SX) -> ca.SX: ...
 
 
 @dataclass(frozen=True)
@@ -29,10 +36,11 @@ class Substep:
 
 
 def substep(
-    builder: ObserverBuilder, model: StochasticModel, mean: ca.SX, std: ca.SX, nominal: float, tolerance: ca.SX
+    builder: ObserverBuilder, model: Dynamics, mean: ca.SX, std: ca.SX, nominal: float, tolerance: ca.SX
 ) -> Substep:
     """One classical Runge-Kutta step, or a rejected try that leaves a better length for the next."""
     suggestion, known_rate = builder.memory(2 * nominal), builder.memory(0)
+    peak = builder.memory(ca.SX.zeros(mean.numel()))
     interval = ca.fmin(builder.dt, 2 * nominal)
     longest = ca.fmin(ca.fmax(suggestion, _SHORTEST * interval), _linear_limit(known_rate, interval, tolerance))
     h = builder.remaining / ca.fmax(ca.ceil(builder.remaining / longest - 1e-3), 1)
@@ -51,9 +59,10 @@ def substep(
 
     increment, middle, k4 = stages(mean)
     unclipped, end = mean + increment, model.clip(mean + increment)
-    # The difference from the embedded third-order step, and whatever a bound had to cut off.
-    misses = ca.fabs(h / 6 * (k4 - rates(end, 1))) + ca.fabs(end - unclipped)
-    shares = misses / (ca.fabs(mean) + ca.fabs(end) + std + 1e-30)
+    # The difference from the embedded third-order step, and what a bound newly reached had to cut off.
+    misses = ca.fabs(h / 6 * (k4 - rates(end, 1))) + ca.fabs(end - unclipped) * (end != mean)
+    new_peak = ca.fmax(peak, ca.fabs(mean))
+    shares = misses / (ca.fabs(mean) + ca.fabs(end) + std + _SPENT * new_peak + 1e-30)
     error = ca.if_else(is_finite(ca.sum1(shares)), ca.mmax(shares) / tolerance, 1e6)
 
     _, jacobian = linearised(lambda state: rates(state, 0.5), middle)
@@ -65,7 +74,7 @@ def substep(
 
     transition, noise = _discretised(h * jacobian, h * model.noise_intensity(middle))
     remaining = builder.remaining - ca.if_else(accepted, h, 0)
-    updates = ((suggestion, better), (known_rate, rate))
+    updates = ((suggestion, better), (known_rate, rate), (peak, new_peak))
     return Substep(lambda state: stages(state)[0], increment, transition, noise, accepted, remaining, updates)
 
 

@@ -18,8 +18,7 @@ def schedule_for(interface: Interface, scenario: Scenario, hindsight: bool = Fal
     recorded = run.times
     if not len(recorded):
         raise InputError(f"{run.label}: holds no rows")
-    tickets = {name + suffix for name in interface.late for suffix in (DRAWN, TICKET)}
-    measured = [port.name for port in interface.channels if port.name not in tickets]
+    measured = interface.measured
     absent = [name for name in measured if name not in run.signals]
     if absent and len(absent) == len(measured):
         raise InputError(f"{run.label}: has no column {absent[0]!r}, which the sensor measures")

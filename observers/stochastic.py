@@ -1,6 +1,6 @@
 """A model with its noise, as every Kalman-type estimator sees it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import casadi as ca
@@ -9,9 +9,10 @@ import numpy as np
 from fermsense.core.documents import NonNegative, Positive
 from fermsense.core.errors import InputError, located, require_names
 from fermsense.core.graph import column
-from fermsense.models import Variable
+from fermsense.models import Model, Variable
 from fermsense.models.scenario import bind
 from fermsense.observers.builder import ObserverBuilder, opaque
+from fermsense.observers.domain import lower_limits
 from fermsense.observers.keys import SensorKeys
 
 
@@ -25,19 +26,23 @@ class StochasticKeys(SensorKeys):
     relative_sigma: dict[str, Positive] = {}
 
 
+def trackable(model: Model, measure: Sequence[str]) -> dict[str, Variable]:
+    """The parameters, each input F's relative error `F_error`, and each reading Y's `Y_error` and `Y_bias`."""
+    errors = {f"{name}_error": Variable(0.0, min=-1.0) for name in (*model.inputs, *measure)}
+    biases = {f"{name}_bias": Variable(0.0, model.unit(name)) for name in measure}
+    return {name: fault for name, fault in (errors | biases).items() if name not in model.names} | {**model.parameters}
+
+
 class StochasticModel:
     """The state is the model's, followed by the random walks in `estimate`.
 
-    A walk is a parameter, an input F's relative error `F_error`, or a reading Y's offset `Y_bias` or
-    relative error `Y_error`. The methods take and give SX, with the builder's settings left as symbols.
+    The methods take and give SX, with the builder's settings left as symbols.
     """
 
     def __init__(self, builder: ObserverBuilder, keys: StochasticKeys) -> None:
         model = builder.model
         self._builder, self._model, self._keys = builder, model, keys
-        errors = {f"{name}_error": Variable(0.0, min=-1.0) for name in (*model.inputs, *keys.measure)}
-        biases = {f"{name}_bias": Variable(0.0, model.unit(name)) for name in keys.measure}
-        walks = {name: v for name, v in (errors | biases).items() if name not in model.names} | dict(model.parameters)
+        walks = trackable(model, keys.measure)
         with located("estimate"):
             require_names("parameter", keys.estimate, walks)
         self._faults = [name for name in keys.estimate if name not in model.parameters]
@@ -45,7 +50,7 @@ class StochasticModel:
         self._check(keys)
         bind(model).check_start()
 
-        self.lower = np.array([variable.min for variable in self.variables.values()])
+        self.lower = lower_limits(model, self.variables)
         self.upper = np.array([variable.max for variable in self.variables.values()])
         starts = dict(
             zip([*model.states, *model.parameters], [*builder.x0.elements(), *builder.p.elements()], strict=True)
