@@ -1,0 +1,84 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from fermsense import FermsenseWarning, InputError, JobError, Run, Signal, Variable, define_model, load_model, simulate
+
+
+def one_state(rate, start=0.0, **more):
+    return define_model("test", states={"x": start}, odes={"x": rate}, **more)
+
+
+def test_a_stiff_model_follows_its_analytic_solution():
+    result = simulate(one_state("-1e6 * (x - cos(t)) - sin(t)", 3.0), 10)
+    np.testing.assert_allclose(result["x"][1:], np.cos(result.times[1:]), atol=1e-7)
+
+
+def test_a_chemostat_reaches_its_textbook_steady_state(chemostat):
+    final = simulate(chemostat, 300, values={"D": 0.2}).table.iloc[-1]
+    assert (final["S"], final["X"], final["OD"]) == pytest.approx((0.1, 9.95, 9.95 / 0.34), rel=1e-6)
+
+
+def test_no_pulse_is_stepped_over():
+    model = one_state("u + where(5 < t < 5.01, 100, 0)", inputs={"u": 0})
+    run = Run({"u": Signal([0, 20, 20.001], [0, 2000, 0])})
+    np.testing.assert_allclose(simulate(model, 100, 10, run=run)["x"], [0, 1, 1, *[3] * 8], rtol=1e-6)
+
+
+def test_an_input_holds_and_the_default_comes_before_it():
+    model = one_state("u", inputs={"u": 1})
+    late = pd.DataFrame({"time": [1, 2, 3], "u": [None, 5, None], "x": [0, 0, 0]})
+    assert simulate(model, 4, 1, run=late)["x"] == pytest.approx([0, 1, 2, 7, 12])
+    assert simulate(model, 4, 1, run=late.iloc[1:])["x"] == pytest.approx([0, 5, 10, 15, 20])
+
+
+def test_a_run_in_other_units_of_time_is_converted():
+    run = pd.DataFrame({"Time [min]": [0, 30], "U": [2, 0]})
+    assert simulate(one_state("u", inputs={"u": 0}), 1, run=run)["x"][-1] == pytest.approx(1)
+
+
+def test_a_root_of_a_spent_substrate_is_no_obstacle():
+    assert simulate(one_state("-sqrt(x)", Variable(1, min=0)), 4, 1)["x"] == pytest.approx([1, 0.25, 0, 0, 0], abs=1e-6)
+
+
+def test_rows_end_exactly_at_the_end(chemostat):
+    assert simulate(chemostat, 0.35, 0.1).times.tolist() == [0, 0.1, 0.2, 0.3, 0.35]
+
+
+def test_sampling_adds_the_models_noise(chemostat):
+    exact = simulate(chemostat, 10, 0.005)
+    assert np.std(exact.sample({"OD": 0.005}, seed=0).signals["OD"].values - exact["OD"]) == pytest.approx(
+        0.05, rel=0.05
+    )
+
+
+def test_a_runaway_names_its_state_and_time():
+    with pytest.raises(JobError, match="stops at t = 1 h, where x ="):
+        simulate(one_state("x^2", 1.0), 2)
+
+
+def test_a_rate_that_is_nan_at_the_start_names_its_formula():
+    with pytest.raises(InputError, match="the rate of x is NaN at the start, and ratio is NaN"):
+        simulate(one_state("ratio", expressions={"ratio": "x / x^2"}), 1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"until": -1}, "until must be a positive time"),
+        ({"until": 1, "every": 1e-12}, "more than the limit"),
+        ({"until": 1, "values": {"d": 1}}, "did you mean 'D'"),
+        ({"until": 1, "values": {"mu_max": 5}}, "mu_max: the value 5 lies outside"),
+        ({"until": 1, "run": Run({"ODD": Signal([0], [1])})}, "unknown column 'ODD'; did you mean 'OD'"),
+    ],
+)
+def test_bad_arguments_are_refused(chemostat, options, message):
+    with pytest.raises(InputError, match=message):
+        simulate(load_model(chemostat), **options)
+
+
+def test_a_column_in_another_multiple_of_the_models_unit_is_warned_of(chemostat):
+    with pytest.warns(FermsenseWarning, match="X is in mg/l but the model has it in g/L"):
+        simulate(chemostat, 1, run=pd.DataFrame({"t": [0], "X [mg/l]": [500]}))
+    for harmless in ("g/l", "g / L", "g DW/L"):
+        simulate(chemostat, 1, run=pd.DataFrame({"t": [0], f"X [{harmless}]": [0.5]}))
