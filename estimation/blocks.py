@@ -44,12 +44,12 @@ class Blocks:
     """A point function at many points. `gather` takes the NLP's variables to all points' variables."""
 
     def __init__(self, function: PointFunction, gather: Any, data: Array) -> None:
-        self._function, self._gather, self._count = function, as_casadi(gather), data.shape[1]
+        self._function, self.gather, self._count = function, as_casadi(gather), data.shape[1]
         self._data = ca.MX(ca.reshape(ca.DM(data.ravel(order="F").tolist()), *data.shape))
         self.size: int = function.values.numel_out(0) * self._count
 
     def _at_points(self, function: ca.Function, w: ca.MX, *more: ca.MX) -> ca.MX:
-        variables = ca.reshape(ca.densify(self._gather @ w), -1, self._count)
+        variables = ca.reshape(ca.densify(self.gather @ w), -1, self._count)
         return function.map(self._count)(variables, self._data, *more)
 
     def _diagonal(self, function: ca.Function, w: ca.MX, *more: ca.MX) -> ca.MX:
@@ -61,12 +61,13 @@ class Blocks:
     def values(self, w: ca.MX) -> ca.MX:
         return ca.vec(self._at_points(self._function.values, w))
 
-    def jacobian(self, w: ca.MX) -> ca.MX:
-        return self._diagonal(self._function.jacobian, w) @ self._gather
+    def local_jacobian(self, w: ca.MX) -> ca.MX:
+        """By the points' own variables."""
+        return self._diagonal(self._function.jacobian, w)
 
     def hessian(self, w: ca.MX, multipliers: ca.MX) -> ca.MX:
         blocks = self._diagonal(self._function.hessian, w, ca.reshape(multipliers, -1, self._count))
-        return self._gather.T @ (blocks @ self._gather)
+        return self.gather.T @ (blocks @ self.gather)
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,13 @@ class Stack:
     def values(self, w: ca.MX) -> ca.MX:
         return ca.vertcat(ca.MX(0, 1), *(part.values(w) for part in self.parts))
 
-    def jacobian(self, w: ca.MX) -> ca.MX:
-        return ca.vertcat(ca.MX(0, w.numel()), *(part.jacobian(w) for part in self.parts))
+    def jacobian(self, w: ca.MX, plus: ca.DM | None = None) -> ca.MX:
+        """With a constant matrix added. As one product, since stacking and adding would each copy every entry."""
+        local = [ca.diagcat(ca.MX(0, 0), *(part.local_jacobian(w) for part in self.parts))]
+        gathers = [ca.DM(0, w.numel()), *(part.gather for part in self.parts)]
+        if plus is not None:
+            local, gathers = [*local, ca.DM.eye(self.size)], [*gathers, plus]
+        return ca.horzcat(*local) @ ca.vertcat(*gathers)
 
     def hessian(self, w: ca.MX, multipliers: ca.MX) -> ca.MX:
         total, first = ca.MX(w.numel(), w.numel()), 0

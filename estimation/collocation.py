@@ -10,13 +10,13 @@ from scipy import sparse
 from fermsense.core.arrays import Array
 from fermsense.core.errors import JobError
 from fermsense.estimation.blocks import Blocks, Stack, as_casadi
-from fermsense.estimation.mesh import Mesh, lagrange_slopes
+from fermsense.estimation.mesh import Mesh, lagrange_slopes, least_ranges
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.readings import Readings
 from fermsense.estimation.terms import Term, Terms
 from fermsense.estimation.trajectories import Trajectories
 from fermsense.estimation.transcription import Transcription
-from fermsense.models.integration import just_inside, state_scales
+from fermsense.models.integration import just_inside
 
 
 class Points:
@@ -64,9 +64,7 @@ class Collocation(Transcription):
         self.problem, self.meshes, self.trajectories = problem, meshes, trajectories
         self.points = Points(problem, meshes)
         physical = self._with_lifted(coordinates, states)
-        floor = np.concatenate([1e-3 * state_scales(problem.base), np.zeros(len(problem.base.lifted.names))])
-        declared = [state.scale or 0.0 for state in problem.base.states.values()]
-        floor[: len(declared)] = np.maximum(floor[: len(declared)], declared)
+        floor = np.concatenate([least_ranges(problem.base), np.zeros(len(problem.base.lifted.names))])
         self.scales = np.maximum(np.abs(physical).max(axis=1), floor)
         self.scales[self.scales == 0] = 1.0
         self.guess = self._pack(coordinates, physical)
@@ -77,7 +75,7 @@ class Collocation(Transcription):
         self._constraints = Stack([*self._dynamics(terms), *own])
         slopes = as_casadi(self._slopes(self._constraints.size))
         residuals = self._residuals.values(w), self._residuals.jacobian(w)
-        constraints = slopes @ w + self._constraints.values(w), slopes + self._constraints.jacobian(w)
+        constraints = slopes @ w + self._constraints.values(w), self._constraints.jacobian(w, plus=slopes)
         last_points = [points[:: mesh.degree] for points, mesh in zip(self.points.of_run, meshes, strict=True)]
         edges = np.concatenate([[0], np.sort(np.concatenate(last_points)) + 1]) * len(self.scales)
         super().__init__(problem, readings, w, residuals, constraints, own_bounds, edges)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from fermsense.estimation import ipopt
 from fermsense.estimation.assessment import Uncertainty, assess, estimate_table, remarks_on, residual_table
 from fermsense.estimation.condensing import Linearisation
 from fermsense.estimation.discretisation import Discretiser, mesh_error
-from fermsense.estimation.gauss_newton import Descent, descend
+from fermsense.estimation.gauss_newton import ROUGH, Descent, descend
 from fermsense.estimation.handover import explain_failure, finish
 from fermsense.estimation.numerics import Numerics
 from fermsense.estimation.problem import Problem
@@ -45,6 +46,15 @@ def fit(
     solver: how IPOPT is reached: "cyipopt" (the default where installed), "casadi" or "pyomo".
     A fit that does not converge, or is stopped by Ctrl-C, returns its best point and says why.
     """
+    solver = check_route(method, solver)
+    if isinstance(model, Problem) and (estimate or not isinstance(runs, tuple) or runs):
+        raise InputError("a Problem holds its own runs and unknowns; give it alone")
+    problem = model if isinstance(model, Problem) else Problem(model, runs, estimate)
+    return _Search(problem, method, solver, numerics or Numerics()).run()
+
+
+def check_route(method: str, solver: str | None) -> str:
+    """The solver that a fit will use. Refuses a method or a solver that is unknown or not installed."""
     solver = solver or ipopt.default_interface()
     require_names("method", [method], ["collocation", "shooting"])
     require_names("solver", [solver], ["cyipopt", "casadi", "pyomo"])
@@ -52,10 +62,7 @@ def fit(
         import_extra(solver, solver)
     if (method, solver) == ("shooting", "pyomo"):
         raise InputError("Pyomo solves the collocation problem only; choose another solver for shooting")
-    if isinstance(model, Problem) and (estimate or not isinstance(runs, tuple) or runs):
-        raise InputError("a Problem holds its own runs and unknowns; give it alone")
-    problem = model if isinstance(model, Problem) else Problem(model, runs, estimate)
-    return _Search(problem, method, solver, numerics or Numerics()).run()
+    return solver
 
 
 class _Search:
@@ -75,19 +82,22 @@ class _Search:
         for run in range(len(self._problem.scenarios)):
             with located(self._problem.scenarios[run].run.label):
                 self._problem.scenario_at(run, self._problem.unknowns.each("guess")).check_start()
-        converged = False
+        converged = interrupted = False
         try:
             with interruptible() as self._check_interrupt:
-                for horizon in self._numerics.horizons:
+                for horizon in self._numerics.horizons or ():
                     self._fit_beginning(horizon)
+                if self._numerics.horizons is None and self._discretiser.is_large and self._problem.dynamic_runs:
+                    self._try_beginning()
                 converged = self._solve()
         except KeyboardInterrupt:
+            interrupted = True
             self._remarks = ["Interrupted: these are the best values so far, and have no intervals."]
             self._uncertainty = Uncertainty.unknown(len(self._coordinates))
             self._predict_if_possible()
         except JobError as error:
             self._remarks.append(f"{error}. Try guesses nearer the truth, or bounds that keep the model sound.")
-        return self._result(converged)
+        return self._result(converged, interrupted)
 
     def _note(self, w: Array, cost: float) -> None:
         self._coordinates, self._cost = w[: len(self._coordinates)], cost
@@ -101,7 +111,15 @@ class _Search:
     def _fit_beginning(self, horizon: float) -> None:
         log.info("Fitting the first %g %s", horizon, self._problem.base.time_unit)
         transcription, w, _ = self._discretiser.beginning(horizon).at(self._coordinates)
-        self._descend(transcription, w, 1e-3)
+        self._descend(transcription, w, ROUGH)
+
+    def _try_beginning(self) -> None:
+        """Steps on a fifth of the data cost a fifth, and are kept if they suit the whole."""
+        guess = self._coordinates
+        with suppress(InputError, JobError):  # a run may hold no reading that early
+            self._fit_beginning(float(self._problem.readings.time.max()) / 5)
+        if not self._discretiser.prefers(self._coordinates, guess):
+            self._coordinates = guess
 
     def _solve(self) -> bool:
         """Gauss-Newton passes until the mesh is good enough, then IPOPT; again if that moved away."""
@@ -194,7 +212,7 @@ class _Search:
             )
         return True
 
-    def _result(self, converged: bool) -> Fit:
+    def _result(self, converged: bool, interrupted: bool) -> Fit:
         problem, readings, labels = self._problem, self._discretiser.readings, self._problem.unknowns.labels
         residuals = residual_table(problem, readings, self._predictions)
         return Fit(
@@ -203,6 +221,7 @@ class _Search:
             solver=self._solver,
             numerics=self._numerics,
             converged=converged,
+            interrupted=interrupted,
             table=estimate_table(problem, problem.unknowns.values(self._coordinates), self._uncertainty),
             covariance=pd.DataFrame(self._uncertainty.covariance, labels, labels),
             residuals=residuals,

@@ -6,6 +6,7 @@ import logging
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -13,6 +14,7 @@ from scipy.optimize import least_squares
 
 from fermsense.core.arrays import Array, nonzeros
 from fermsense.estimation.condensing import Linearisation
+from fermsense.estimation.polishing import polish
 from fermsense.estimation.transcription import Transcription
 
 log = logging.getLogger("fermsense")
@@ -20,9 +22,11 @@ log = logging.getLogger("fermsense")
 _STATE_TOLERANCE = 1e-10
 _TRUSTED_CORRECTION = 0.2  # of a state's range; a longer Newton step may land on a spurious root
 _MOST_EVALUATIONS = 100
+ROUGH = 1e-2  # a tolerance that only asks for the right valley
 _AT_ZERO = 1e-3  # as a coordinate, 1e-5 of the guess
 
 Bounds = tuple[Array, Array]
+Trials = Literal["corrected", "verified", "simulated"]
 Note = Callable[[Array, float], None]
 
 
@@ -40,11 +44,12 @@ class Descent:
 class _Condensed:
     """The residuals as a function of the free coordinates, with the states solved for at each trial.
 
-    With `verify`, a trial counts only if the integrator can follow it too.
+    `trials` says where a trial's states come from: "corrected" by Newton's method from their linear prediction,
+    "verified" by a simulation first, or only "simulated".
     """
 
-    def __init__(self, transcription: Transcription, w: Array, bounds: Bounds, verify: bool, note: Note) -> None:
-        self._transcription, self._verify, self._note = transcription, verify, note
+    def __init__(self, transcription: Transcription, w: Array, bounds: Bounds, trials: Trials, note: Note) -> None:
+        self._transcription, self._trials, self._note = transcription, trials, note
         lower, upper = bounds
         self.free = np.flatnonzero(lower < upper)
         # Just inside the bounds, or SciPy would move the start and take that move as its first radius.
@@ -60,10 +65,10 @@ class _Condensed:
         coordinates[self.free] += shift
         base = self.linearisation
         predicted = base.w + base.sensitivity @ (coordinates - base.w[: len(coordinates)])
-        w = None if self._verify else self._correct(predicted, base, refreshes=int(self.feasible))
+        w = self._correct(predicted, base, refreshes=int(self.feasible)) if self._trials == "corrected" else None
         feasible = w is not None
         if w is None and (simulated := self._transcription.simulated(coordinates, base.w)) is not None:
-            w = self._correct(simulated, None, refreshes=4)
+            w = None if self._trials == "simulated" else self._correct(simulated, None, refreshes=4)
             w, feasible = (simulated, False) if w is None else (w, True)
         if w is None:
             return np.full(self._transcription.residuals.numel_out(0), np.nan)
@@ -97,7 +102,7 @@ class _Condensed:
                     return None
             assert linearisation is not None
             step = linearisation.solve(defects)
-            size = np.abs(step).max()
+            size = self._transcription.size_of(step)
             if size < (_TRUSTED_CORRECTION if fresh else previous / 2) or size < _STATE_TOLERANCE:
                 w[-count:] -= step
                 previous = size
@@ -113,7 +118,40 @@ class _Condensed:
 def descend(transcription: Transcription, w: Array, tolerance: float, note: Note) -> Descent:
     """Stop when a step lowers the cost by less than `tolerance` of it. `note` hears of every better point.
 
-    Each unknown first keeps the sign of its guess: past zero, a rate constant soon gives a model that has
+    On a large problem simulations find the valley and full steps its floor, with the fewest factorisations.
+    """
+    if not transcription.is_large:
+        return _on_own_sides(transcription, w, "corrected", tolerance, note)
+    if tolerance >= ROUGH:
+        return _on_own_sides(transcription, w, "simulated", tolerance, note)
+    stages: list[Callable[[Array], Descent]] = [
+        lambda start: _polished(transcription, start, note),
+        lambda start: _on_own_sides(transcription, start, "simulated", ROUGH / 10, note),
+        lambda start: _polished(transcription, start, note),
+        lambda start: _on_own_sides(transcription, start, "corrected", tolerance, note),
+    ]
+    descent = Descent(w, False, False, 0, None)
+    for stage in stages:
+        later = stage(descent.w)
+        descent = replace(later, steps=descent.steps + later.steps)
+        if descent.converged and descent.feasible:
+            break
+    return descent
+
+
+def _polished(transcription: Transcription, w: Array, note: Note) -> Descent:
+    linearisation, steps = None, 0
+    with contextlib.suppress(LinAlgError), np.errstate(all="ignore"):
+        linearisation, steps = polish(transcription, w, note)
+    return (
+        Descent(linearisation.w, True, True, steps, linearisation)
+        if linearisation
+        else Descent(w, False, False, steps, None)
+    )
+
+
+def _on_own_sides(transcription: Transcription, w: Array, trials: Trials, tolerance: float, note: Note) -> Descent:
+    """Each unknown first keeps the sign of its guess: past zero, a rate constant soon gives a model that has
     a collocation solution but no true one. Only one that presses against zero is then let through, with care.
     """
     unknowns, count = transcription.problem.unknowns, transcription.unknown_count
@@ -121,18 +159,19 @@ def descend(transcription: Transcription, w: Array, tolerance: float, note: Note
     side = np.where(unknowns.logarithmic | (unknowns.each("guess") * w[:count] <= 0), 0, np.sign(w[:count]))
     side[(lower >= 0) | (upper <= 0)] = 0
     one_sided = np.where(side > 0, 0, lower), np.where(side < 0, 0, upper)
-    first = _descend(transcription, w, one_sided, False, tolerance, note)
+    first = _descend(transcription, w, one_sided, trials, tolerance, note)
+    careful = "verified" if trials == "corrected" else trials
     if ((side != 0) & (np.abs(first.w[:count]) < _AT_ZERO)).any():
-        second = _descend(transcription, first.w, (lower, upper), True, tolerance, note)
+        second = _descend(transcription, first.w, (lower, upper), careful, tolerance, note)
     elif transcription.simulated(first.w[:count], first.w) is None:
-        second = _descend(transcription, w, (lower, upper), True, tolerance, note)
+        second = _descend(transcription, w, (lower, upper), careful, tolerance, note)
     else:
         return first
     return replace(second if second.linearisation else first, steps=first.steps + second.steps)
 
 
 def _descend(
-    transcription: Transcription, w: Array, bounds: Bounds, verify: bool, tolerance: float, note: Note
+    transcription: Transcription, w: Array, bounds: Bounds, trials: Trials, tolerance: float, note: Note
 ) -> Descent:
     condensed, converged = None, False
     with (
@@ -140,7 +179,7 @@ def _descend(
         contextlib.redirect_stderr(io.StringIO()),  # CasADi prints the arguments of a trial that fails
         contextlib.suppress(LinAlgError, ValueError),  # IPOPT can still start where these steps cannot go on
     ):
-        condensed = _Condensed(transcription, w, bounds, verify, note)
+        condensed = _Condensed(transcription, w, bounds, trials, note)
         if not len(condensed.free):
             condensed.residuals(np.empty(0))
             condensed.jacobian(np.empty(0))

@@ -12,27 +12,25 @@ from fermsense.estimation.collocation import Collocation
 from fermsense.estimation.condensing import Linearisation
 from fermsense.estimation.gauss_newton import Descent
 from fermsense.estimation.numerics import Numerics
+from fermsense.estimation.polishing import TOLERANCE, objective_scale
 from fermsense.estimation.transcription import Transcription
-
-_LEAST_COST = 1e-6  # of the readings' squared size, below which scaling the cost up would only scale noise
 
 
 def finish(
     transcription: Transcription, w: Array, descent: Descent | None, solver: str, numerics: Numerics
 ) -> ipopt.Solution:
     """Solve the NLP from `w`, with multipliers to match if Gauss-Newton steps converged there."""
-    readings = transcription.readings
-    cost = float(np.sum(nonzeros(transcription.residuals, w) ** 2))
-    typical = max(np.nan_to_num(cost, posinf=0), _LEAST_COST * np.sum((readings.weight * readings.value) ** 2))
-    warm = None
+    scale, warm = transcription.typical_cost(w), None
     if descent and descent.linearisation and descent.converged and descent.feasible:
         own = nonzeros(transcription.constraints, w)[transcription.state_count :]
         if ((transcription.own_lower <= own) & (own <= transcription.own_upper)).all():
             warm = _multipliers(transcription, descent.linearisation)
+            if transcription.is_large:
+                scale = objective_scale(scale, descent.linearisation.residual_jacobian())
     options = {
-        "obj_scaling_factor": float(1 / (typical or 1.0)),
-        "nlp_scaling_max_gradient": 1e20,  # the variables and equations are scaled already
-        "tol": 1e-7 if warm else 1e-8,
+        "obj_scaling_factor": 1 / scale,
+        "nlp_scaling_method": "none",  # the variables and equations are scaled already
+        "tol": TOLERANCE if warm else 1e-8,
         "dual_inf_tol": 1e20,  # these two are unscaled, and so would depend on the readings' units
         "compl_inf_tol": 1e20,
         "constr_viol_tol": 1e-7,
@@ -50,6 +48,11 @@ def finish(
         route = importlib.import_module("fermsense.estimation.pyomo_route")
         return route.solve_transcription(transcription, w, options, warm is not None)
     with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints the arguments of a trial that fails
+        if warm and transcription.is_large:
+            # IPOPT needs no Hessian to accept its starting point, and the exact one takes long to build.
+            solution = ipopt.solve(transcription.nlp(w, False), solver, options | {"max_iter": 0}, warm)
+            if solution.converged:
+                return solution
         return ipopt.solve(transcription.nlp(w, numerics.hessian == "exact"), solver, options, warm)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fermsense.core.arrays import Array, flat, nonzeros
 from fermsense.core.errors import InputError, import_extra
-from fermsense.estimation.nlp import Nlp
+from fermsense.estimation.nlp import Nlp, compressed_columns
 
 Options = Mapping[str, Any]
 
@@ -115,11 +115,17 @@ def _with_casadi(nlp: Nlp, options: Options, warm: Multipliers | None) -> Soluti
     return Solution(flat(result["x"]), stats["return_status"], stats.get("iter_count", 0), found)
 
 
+def _entries(function: ca.Function) -> tuple[Array, Array]:
+    rows, starts = compressed_columns(function.sparsity_out(0))
+    return rows, np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
+
+
 class _Callbacks:
     """What cyipopt asks of a problem, answered by CasADi with sparse exact derivatives."""
 
     def __init__(self, nlp: Nlp) -> None:
         self._nlp, self.iterations = nlp, 0
+        self._jacobian_entries, self._hessian_entries = _entries(nlp.jacobian), _entries(nlp.hessian)
 
     def objective(self, w: Array) -> float:
         return float(nonzeros(self._nlp.objective, w)[0])
@@ -137,12 +143,10 @@ class _Callbacks:
         return nonzeros(self._nlp.hessian, w, factor, multipliers)
 
     def jacobianstructure(self) -> tuple[Array, Array]:
-        rows, columns = self._nlp.jacobian.sparsity_out(0).get_triplet()
-        return np.array(rows, dtype=np.int32), np.array(columns, dtype=np.int32)
+        return self._jacobian_entries
 
     def hessianstructure(self) -> tuple[Array, Array]:
-        rows, columns = self._nlp.hessian.sparsity_out(0).get_triplet()
-        return np.array(columns, dtype=np.int32), np.array(rows, dtype=np.int32)  # IPOPT takes the lower triangle
+        return self._hessian_entries[::-1]  # IPOPT takes the lower triangle
 
     def intermediate(self, _mode: int, iteration: int, *_progress: float) -> None:
         self.iterations = iteration

@@ -8,6 +8,7 @@ import numpy as np
 
 from fermsense.core.arrays import Array
 from fermsense.models.integration import Integrator, state_scales
+from fermsense.models.model import Model
 from fermsense.models.scenario import Scenario
 
 _LEAST_ELEMENTS = 12
@@ -71,6 +72,11 @@ class Mesh:
         return Mesh(np.interp(np.arange(positions[-1] + 1), positions, self.edges), self.degree)
 
 
+def least_ranges(model: Model) -> Array:
+    """For each state, the size below which its trajectory counts as zero: its scale, where it declares one."""
+    return np.maximum(1e-3 * state_scales(model), [state.scale or 0.0 for state in model.states.values()])
+
+
 def starting_mesh(scenario: Scenario, samples: Array, degree: int, length: float | None) -> Mesh:
     """Elements end wherever an input jumps and, where they are few, at the samples: the order is highest there."""
     end = float(samples.max())
@@ -83,23 +89,27 @@ def starting_mesh(scenario: Scenario, samples: Array, degree: int, length: float
     return mesh.split(np.ceil(mesh.lengths / (length or end / _LEAST_ELEMENTS or 1.0) - 1e-9).clip(1).astype(int))
 
 
-def adapt(mesh: Mesh, scenario: Scenario, tolerance: float) -> Mesh:
-    """Split elements until their polynomials follow an accurate simulation, relative to each state's range."""
+def adapt(mesh: Mesh, scenario: Scenario, tolerance: float, most: float = np.inf) -> Mesh:
+    """Split elements until their polynomials follow an accurate simulation, relative to each state's range.
+
+    Where that would take more than `most` elements, all are left longer by the same factor.
+    """
     nodes = radau_nodes(mesh.degree)
     probes = np.array([nodes[1] / 2, (nodes[-2] + 1) / 2])
-    most = len(mesh) + _MOST_NEW_ELEMENTS
+    most = min(most, len(mesh) + _MOST_NEW_ELEMENTS)
+    accuracy = max(1e-4 * tolerance, min(1e-8, tolerance / 100))
     for _ in range(_ADAPTATION_PASSES if len(mesh) else 0):
         times, checks = mesh.times, mesh.at(probes)
-        integrator = Integrator(scenario, np.concatenate([times, checks]), min(1e-8, tolerance / 100))
+        integrator = Integrator(scenario, np.concatenate([times, checks]), accuracy)
         states = integrator(scenario.model.x0, scenario.model.p0)
         positions, weights = mesh.interpolation(checks)
         misses = np.abs((states[:, positions] * weights).sum(axis=2) - states[:, len(times) :])
-        ranges = np.maximum(np.abs(states).max(axis=1), 1e-3 * state_scales(scenario.model))
+        ranges = np.maximum(np.abs(states).max(axis=1), least_ranges(scenario.model))
         errors = (misses / ranges[:, None]).max(axis=0).reshape(len(mesh), -1).max(axis=1)
         needed = (errors / tolerance) ** (1 / (mesh.degree + 1))
         parts = np.ceil(needed).clip(1, _MOST_PARTS).astype(int)
         if parts.sum() > most:
-            return mesh
+            return mesh.split(1 + (parts - 1) * max(int(most) - len(mesh), 0) // max(np.sum(parts - 1), 1))
         mesh = mesh.split(parts)
         if needed.max() < 2:
             break

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from fermsense.core.arrays import Array
 
@@ -33,14 +34,6 @@ class Nlp:
         return {"x": w, "f": self.objective(w), "g": self.constraints(w)}, {"x0": self.guess, **bounds}
 
 
-def differentiate(w: Any, objective: Any, constraints: Any) -> dict[str, ca.Function]:
-    """The five functions of an `Nlp`, by differentiating whole expressions (SX or MX)."""
-    factor, multipliers = type(w).sym("factor"), type(w).sym("multipliers", constraints.numel())
-    hessian, _ = ca.hessian(factor * objective + ca.dot(multipliers, constraints), w)
-    return {
-        "objective": ca.Function("objective", [w], [ca.densify(objective)]),
-        "gradient": ca.Function("gradient", [w], [ca.densify(ca.gradient(objective, w))]),
-        "constraints": ca.Function("constraints", [w], [ca.densify(constraints)]),
-        "jacobian": ca.Function("jacobian", [w], [ca.jacobian(constraints, w)]),
-        "hessian": ca.Function("hessian", [w, factor, multipliers], [ca.triu(hessian)]),
-    }
+def compressed_columns(pattern: ca.Sparsity) -> tuple[Array, Array]:
+    """The row of each non-zero, and where each column starts among them."""
+    return np.fromiter(pattern.row(), np.int32, pattern.nnz()), np.array(pattern.colind(), dtype=np.int32)

@@ -14,7 +14,8 @@ class Numerics:
     degree: Radau points in each element; the order at element ends is 2 degree - 1.
     element_length: fixes the mesh, which is then checked but not refined.
     mesh_tolerance: refine until the mesh moves the estimates by less than this many standard errors.
-    horizons: fit the runs up to each of these times first; this helps with oscillations.
+    horizons: fit the runs up to each of these times first; this helps with oscillations. By default only
+        a large model does so, on the first fifth.
     warm_start: take Gauss-Newton steps before IPOPT.
     hessian: what IPOPT uses for the Hessian of the Lagrangian.
     ipopt: options passed on to IPOPT, such as linear_solver or max_iter.
@@ -23,7 +24,7 @@ class Numerics:
     degree: int = 3
     element_length: float | None = None
     mesh_tolerance: float = 0.02
-    horizons: Sequence[float] = ()
+    horizons: Sequence[float] | None = None
     warm_start: bool = True
     hessian: Literal["exact", "gauss-newton"] = "exact"
     ipopt: Mapping[str, str | float] = field(default_factory=dict)
@@ -33,5 +34,5 @@ class Numerics:
         if not 1 <= self.degree <= 9:
             raise InputError(f"degree must lie between 1 and 9, not {self.degree}")
         length = () if self.element_length is None else (self.element_length,)
-        if not all(value > 0 for value in (self.mesh_tolerance, *self.horizons, *length)):
+        if not all(value > 0 for value in (self.mesh_tolerance, *(self.horizons or ()), *length)):
             raise InputError("element_length, mesh_tolerance and horizons must be positive")

@@ -31,6 +31,7 @@ class Fit(Result):
     solver: str
     numerics: Numerics
     converged: bool
+    interrupted: bool
     table: pd.DataFrame
     covariance: pd.DataFrame
     residuals: pd.DataFrame

@@ -9,21 +9,24 @@ import numpy as np
 from scipy import sparse
 
 from fermsense.core.arrays import Array, nonzeros
-from fermsense.estimation.nlp import Nlp
+from fermsense.estimation.elementwise import BlockLayout
+from fermsense.estimation.nlp import Nlp, compressed_columns
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.readings import Readings
+
+LARGE_BLOCK = 100  # equations in one element, from which on factorising them is what a fit's time goes into
+_LEAST_COST = 1e-6  # of the readings' squared size, below which scaling the cost up would only scale noise
 
 
 class SparseFunction:
     """A CasADi function with a sparse result, returning SciPy matrices."""
 
     def __init__(self, function: ca.Function) -> None:
-        pattern = function.sparsity_out(0)
-        self.function, self._shape = function, pattern.shape
-        self._layout = np.array(pattern.row(), dtype=np.int32), np.array(pattern.colind(), dtype=np.int32)
+        self.function, self._shape = function, function.size_out(0)
+        self.rows, self.column_starts = compressed_columns(function.sparsity_out(0))
 
     def __call__(self, w: Array) -> Any:
-        return sparse.csc_array((nonzeros(self.function, w), *self._layout), shape=self._shape)
+        return sparse.csc_array((nonzeros(self.function, w), self.rows, self.column_starts), shape=self._shape)
 
 
 class Transcription(ABC):
@@ -52,6 +55,27 @@ class Transcription(ABC):
         self.constraints = ca.Function("constraints", [w], [ca.densify(constraints[0])])
         self.residual_jacobian = SparseFunction(ca.Function("residual_jacobian", [w], [residuals[1]]))
         self.constraint_jacobian = SparseFunction(ca.Function("constraint_jacobian", [w], [constraints[1]]))
+
+    @property
+    def is_large(self) -> bool:
+        return bool(np.diff(self.block_edges).max(initial=0) >= LARGE_BLOCK)
+
+    @cached_property
+    def block_layout(self) -> BlockLayout:
+        jacobian = self.constraint_jacobian
+        return BlockLayout(jacobian.rows, jacobian.column_starts[self.unknown_count :], self.block_edges)
+
+    def typical_cost(self, w: Array) -> float:
+        """The cost at `w`, as a scale: positive and finite whatever the residuals are."""
+        cost = np.nan_to_num(np.sum(nonzeros(self.residuals, w) ** 2), posinf=0)
+        return float(max(cost, _LEAST_COST * np.sum((self.readings.weight * self.readings.value) ** 2)) or 1.0)
+
+    def size_of(self, step: Array) -> float:
+        """How far a step of w, or of its states, moves any state of the model, as a share of that state's range."""
+        points = step[len(step) - self.state_count :].reshape(
+            -1, len(self.problem.base.lifted.names) + len(self.problem.base.states)
+        )
+        return float(np.abs(points[:, : len(self.problem.base.states)]).max(initial=0))
 
     @abstractmethod
     def simulated(self, coordinates: Array, near: Array | None = None) -> Array | None:

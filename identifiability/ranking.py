@@ -76,8 +76,7 @@ def rank(
     on: "steady", "trajectory", or "cycle" for a limit cycle's means, amplitudes and period. By default a
     trajectory if `until` or `run` is given; else what the model settles on; else its start-up.
     """
-    scenario = bind(load_model(model), run)
-    scenario = Scenario(scenario.model.with_values(values or {}), scenario.run)
+    scenario = bind(load_model(model), run).with_values(values or {})
     model = scenario.model
     measure = list(measure or scenario.readings or shown_names(model))
     parameters = list(parameters or model.parameters)

@@ -120,15 +120,3 @@ def settle(model: Model) -> Array:
         f"{model.label}: no isolated steady state was found from the initial values; a batch or fed-batch "
         "has none, and a conserved total leaves it undetermined"
     )
-
-
-@dataclass
-class SteadyStateSolver:
-    model: Model
-
-    def newton(self, guess: Array, u: Array, p: Array) -> Array | None:
-        values = zip([*self.model.inputs, *self.model.parameters], [*u, *p], strict=True)
-        return root_near(self.model.with_values(dict(values)), guess)
-
-    def settle(self, model: Model) -> Array:
-        return settle(model)
