@@ -30,10 +30,11 @@ def build(model: Model, keys: Keys) -> Observer:
     bound, alpha, beta = (builder.setting(name, getattr(keys, name)) for name in ("bound", "alpha", "beta"))
     dead_zone = builder.setting("dead_zone", keys.dead_zone, model.unit(keys.measure[0]))
 
-    side = ca.sign(tracker.gap)
-    distance = ca.fmax(ca.fabs(tracker.gap) - dead_zone / ca.fabs(tracker.sensitivity), 0) / bound
+    side, zone = ca.sign(tracker.gap), dead_zone / ca.fabs(bound * tracker.sensitivity)
+    distance = ca.fmax(ca.fabs(tracker.gap) / bound - zone, 0)
     # The new |sigma| solves: |sigma| + 2 h beta |sigma|^(1/2) + h^2 alpha |sign(sigma)| = distance.
-    by_rate = ca.fmin(distance, h**2 * alpha)
+    # Past a dead zone the sign rises over the zone's width again: a sharp edge would make the estimate chaotic.
+    by_rate = ca.if_else(h * distance > 0, h**2 * alpha * ca.fmin(distance / (h**2 * alpha + zone), 1), 0)
     rest = distance - by_rate
     root = ca.if_else(rest > 0, rest / (ca.sqrt((h * beta) ** 2 + rest) + h * beta), 0)
     closed = side * (by_rate + 2 * h * beta * root)

@@ -95,6 +95,14 @@ def test_noise_inside_the_dead_zone_leaves_the_rate_alone():
     assert np.ptp(observe(plain, noisy).table["mu"]) > 0.01
 
 
+def test_a_dead_zone_keeps_heavy_noise_from_amplifying_rounding_errors():
+    times = np.arange(0, 20, 0.02)
+    values = 1 + np.random.default_rng(0).normal(0, 0.02, len(times))
+    sensor = growth_sensor("super_twisting", dead_zone=0.02)
+    exact, rounded = (observe(sensor, Run({"X": Signal(times, v)})).table for v in (values, values.astype("f4")))
+    assert np.abs(exact["mu"] - rounded["mu"]).max() < 1e-5
+
+
 @both
 @pytest.mark.parametrize("wrong", [0.0, -1.0, 30.0])
 def test_a_wild_reading_raises_the_alarm_and_is_forgotten(kind, wrong):
