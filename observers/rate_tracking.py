@@ -5,13 +5,13 @@ of an observer is measured along g: `gap` is the integral of r that would carry 
 It obeys gap' = r - r_estimate - correction whatever the model, so one design of gains serves all models.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from fermsense.core.documents import Number, Positive, Schema
+from fermsense.core.documents import Number, Positive, Schema, validate
 from fermsense.core.errors import InputError, located, require_names
 from fermsense.core.graph import column
 from fermsense.models import Model
@@ -46,7 +46,7 @@ class _NeededModel(StochasticModel):
 
     def __init__(self, builder: ObserverBuilder, keys: RateKeys) -> None:
         tracked = {"estimate": [keys.rate], "initial_std": {keys.rate: 0.0}, "report": keys.report}
-        super().__init__(builder, StochasticKeys(observer=keys.observer, step=keys.step, measure=[], **tracked))
+        super().__init__(builder, validate(StochasticKeys, {"observer": "", "step": 1.0, "measure": [], **tracked}))
         state, arguments = ca.SX.sym("state", self.size), (builder.inputs, builder.time)
         wanted = [*keys.measure, *keys.report, *([keys.withdrawal.volume] if keys.withdrawal else []), keys.rate]
         direct = ca.which_depends(column([self.quantity(name, state, *arguments) for name in wanted]), state, 1, False)
@@ -165,7 +165,7 @@ def _check_names(model: Model, keys: RateKeys) -> None:
 
 def _runge_kutta(slope: Callable[[ca.SX], ca.SX], point: ca.SX, length: ca.SX) -> ca.SX:
     """The increment of one classical step."""
-    stages: Sequence[ca.SX] = [slope(point)]
+    stages = [slope(point)]
     for share in (0.5, 0.5, 1):
-        stages = [*stages, slope(point + share * length * stages[-1])]
+        stages.append(slope(point + share * length * stages[-1]))
     return length / 6 * (stages[0] + 2 * (stages[1] + stages[2]) + stages[3])

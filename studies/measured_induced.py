@@ -95,7 +95,7 @@ def _scores(journal: Journal, estimates: Estimates, plain: Estimates, lab: Signa
         return (start * volume.values[0] + grown) / np.interp(lab.times, volume.times, volume.values)
 
     baselines = {
-        "constant": (start, "the starting value"),
+        "constant": (np.full(len(lab), start), "the starting value"),
         "glucose_yield": (after(best * glucose), f"{best} g/g fed"),
         "co2_yield": (after(per_co2 * co2), f"the same yield, as {per_co2:.0f} g/mol CO2"),
         "gases_alone": (after(by_electrons), "CER and OUR by degrees of reduction, which are too alike to use"),

@@ -150,7 +150,8 @@ def _checked_regimes(model: Model, parts: Partition, keys: Keys) -> Mapping[str,
             fit = [name for name, own in network.regimes.items() if len(set(parts.ranks(own))) == 1]
             raise InputError(
                 f"measure: {title} has {needed} independent reaction(s), but the yields of the measured species "
-                f"({listing(names[k] for k in parts.measured) or 'none'}) have rank {seen}; measure another species"
+                f"({listing(names[k] for k in parts.measured) or 'none'}) have rank {seen}; measure another species, "
+                "or call a gas 'steady' and measure its transfer rate"
                 + (f", or list under 'regimes' those of {listing(fit)} that occur" if fit else "")
             )
     if not (parts.is_diluted or keys.batch):

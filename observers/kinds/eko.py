@@ -7,6 +7,8 @@ M and L are the slopes of f and of the readings. The linear terms are a Kalman f
 noise. Over a time h the quadratic ones are exactly its update with the variance 1 / h, at any length of h.
 """
 
+from functools import partial
+
 import casadi as ca
 
 from fermsense.core.documents import NonNegative, Positive, validate
@@ -51,7 +53,7 @@ def build(model: Model, keys: Keys) -> Observer:
     change = Gaussian(ca.SX.zeros(system.size), riccati)
     for name in measured:
         y = held_reading(builder, name)
-        predicted, row = linearised(lambda x, name=name: system.quantity(name, x, builder.inputs, builder.time), mean)
+        predicted, row = linearised(partial(system.quantity, name, inputs=builder.inputs, time=builder.time), mean)
         use = ca.logic_and(y.present, y.age > 0)
         error = ca.if_else(y.present, y.value - predicted - row @ change.mean, 0)
         change = change.updated(row, error, ca.if_else(use, 1 / y.age, 0), use)
