@@ -8,6 +8,7 @@ from fermsense.observers.live import Live
 from fermsense.observers.observer import Observer
 from fermsense.observers.replay import observe
 from fermsense.observers.sensor import Sensor, SensorLike, define_sensor, load_sensor
+from fermsense.observers.stable_gains import minimum_beta
 from fermsense.observers.tuning import tune
 from fermsense.observers.tuning_result import Tuning
 
@@ -25,6 +26,7 @@ __all__ = [
     "define_sensor",
     "follow",
     "load_sensor",
+    "minimum_beta",
     "observe",
     "tune",
 ]

@@ -8,9 +8,8 @@ from matplotlib.figure import Figure
 
 from fermsense.core.arrays import Array
 from fermsense.core.errors import InputError
-from fermsense.observers import Estimates, Flag, Sensor, define_sensor, observe
+from fermsense.observers import Estimates, Flag, Sensor, define_sensor, minimum_beta, observe
 from fermsense.observers.metrics import rmse
-from fermsense.observers.stable_gains import minimum_beta
 from fermsense.reports.style import label, panels, shared_legend
 from fermsense.studies.journal import Journal
 from fermsense.studies.phb_plant import VALUES, Plant, plant, printed_observer
@@ -136,7 +135,7 @@ def _faults(journal: Journal, truth: Plant) -> None:
         check = twisting < linear if name == "spikes" else None
         journal.row(f"peak_error.{name}", twisting, passed=check)
         journal.row(f"peak_error.{name}.exponential", linear)
-    alarms = times[(results["super-twisting"].table["flags"] & Flag.ALARM.value > 0) & (times >= _SETTLED_H)]
+    alarms = times[results["super-twisting"].flagged(Flag.ALARM) & (times >= _SETTLED_H)]
     begun = alarms[np.diff(alarms, prepend=0) > 1]
     found = ", ".join(f"{time:.0f}" for time in begun)
     journal.row("alarms_h", found, "10, 20, 30", passed=found == "10, 20, 30", note="sigma beyond 1 g/L of biomass")
