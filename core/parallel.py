@@ -61,8 +61,16 @@ class Batch(Generic[Value]):
 
 
 def check_workers(workers: Workers) -> None:
+    """Before other work starts, so that none is lost to a slip: a cluster must answer."""
+    _check_form(workers)
+    if isinstance(workers, str):
+        _connect(workers).close()
+
+
+def _check_form(workers: Workers) -> None:
     counted = isinstance(workers, int) and 1 <= workers <= MOST_WORKERS
-    if not (counted or workers is None or isinstance(workers, str) or hasattr(workers, "submit")):
+    addressed = isinstance(workers, str) and ":" in workers
+    if not (counted or addressed or workers is None or hasattr(workers, "submit")):
         raise InputError(
             f"workers should be a number from 1 to {MOST_WORKERS}, a Dask scheduler's address or an executor, "
             f"not {workers!r:.60}"
@@ -77,7 +85,7 @@ def map_members(
     So that results do not depend on `workers`, draw random numbers beforehand or from a seed in each member.
     Closures are fine, and a script needs no `__main__` guard. Progress goes to the logger "fermsense".
     """
-    check_workers(workers)
+    _check_form(workers)
     if workers is None:
         workers = 1 if len(members) < 2 or _inside_member.get() else loky.cpu_count()
     job = _Job(function, members, noun)
@@ -185,18 +193,20 @@ def _unpack(function: bytes, member: bytes) -> tuple[Any, str | None]:
         return _attempt(pickle.loads(function), pickle.loads(member))
 
 
+def _connect(address: str) -> Any:
+    distributed = import_extra("distributed", "dask")
+    try:
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError):
+        raise InputError(f"no Dask scheduler answers at {address!r}; an address looks like tcp://host:8786") from None
+
+
 @contextmanager
 def _executor(given: Any) -> Iterator[Executor]:
     if not isinstance(given, str):
         yield given.get_executor(pure=False) if hasattr(given, "get_executor") else given  # a Dask client has one
         return
-    try:
-        client = import_extra("distributed", "dask").Client(given, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except InputError:
-        raise
-    except (OSError, ValueError):
-        raise InputError(f"no Dask scheduler answers at {given!r}; an address looks like tcp://host:8786") from None
-    with client:
+    with _connect(given) as client:
         if not client.nthreads():
             warn(f"the Dask cluster at {given} has no workers yet; waiting for one")
         yield client.get_executor(pure=False)

@@ -58,7 +58,7 @@ class Refitter:
     def __call__(self, **changes: Any) -> Fit:
         """`changes` are fields of the problem, or other readings as `given`. Raises JobError unless it converges."""
         result = fit(replace(self.problem, **changes), method=self.method, solver=self.solver, numerics=self.numerics)
-        if result.remarks and result.remarks[0].startswith("Interrupted"):
+        if result.interrupted:
             raise KeyboardInterrupt
         if not result.converged:
             raise JobError(result.remarks[0] if result.remarks else "the fit did not converge")

@@ -1,31 +1,100 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from fermsense.commands.shell import Json, ModelArgument, RunArguments, Values, assignments, job, names
 
+Texts = list[str] | None
+
+
+def _names(text: str) -> Any:
+    return typer.Option(metavar="NAME,...", help=text)
+
+
+def _levels(text: str) -> Any:
+    return typer.Option(metavar="NAME=VALUE,...", help=text)
+
 
 def command(
     model: ModelArgument,
     runs: RunArguments,
-    estimate: Annotated[list[str], typer.Option(help="Parameters and initial values, as in k1,X.initial.")],
+    estimate: Annotated[list[str], _names("Parameters and initial values, as in k1,X.initial.")],
+    per_run: Annotated[Texts, _names("Parameters that take a value of their own in each run.")] = None,
+    log: Annotated[Texts, _names("Estimate these on a log scale.")] = None,
+    values: Values = None,
+    measure: Annotated[Texts, _names("Fit only these signals.")] = None,
+    sigma: Annotated[Texts, _levels("Standard deviations of readings, in place of the model's.")] = None,
+    relative_sigma: Annotated[Texts, _levels("The same as shares of each reading.")] = None,
+    loss: Annotated[str, typer.Option(help="squared, or against outliers huber, soft_l1 or cauchy.")] = "squared",
+    constraint: Annotated[Texts, typer.Option(metavar="FORMULA", help="As in 'k1 + k2 <= 1'; may be repeated.")] = None,
     method: Annotated[str, typer.Option(help="collocation or shooting.")] = "collocation",
     solver: Annotated[str | None, typer.Option(help="cyipopt (default if installed), casadi or pyomo.")] = None,
-    values: Values = None,
+    starts: Annotated[int | None, typer.Option(metavar="N", help="Fit from N guesses and keep the best.")] = None,
+    profile: Annotated[Texts, _names("Profile-likelihood intervals for these, or for all.")] = None,
+    bootstrap: Annotated[int | None, typer.Option(metavar="N", help="Intervals from N resampled data sets.")] = None,
+    seed: Annotated[int, typer.Option(help="For --starts and --bootstrap.")] = 0,
+    workers: Annotated[
+        str | None, typer.Option(metavar="N|ADDRESS", help="Processes (default: all cores), or a Dask scheduler.")
+    ] = None,
     output: Annotated[Path | None, typer.Option("-o", "--output", help="Write the fitted model file.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Write the tables and plots as one HTML page.")] = None,
     as_json: Json = False,
 ) -> None:
     """Estimate parameters from runs, with 95% intervals."""
     with job(as_json) as outcome:
-        from fermsense.core.files import refuse_overwriting
-        from fermsense.estimation import Problem, fit
+        from fermsense import estimation
+        from fermsense.estimation.findings import Plan
         from fermsense.models import load_model
 
-        problem = Problem(load_model(model).with_values(assignments(values)), runs, names(estimate))
-        if output:
-            refuse_overwriting(output, problem.sources)
-        outcome.result = result = fit(problem, method=method, solver=solver)
-        outcome.succeeded = result.converged
-        if output and result.converged:
-            result.save(output)
+        problem = estimation.Problem(
+            load_model(model).with_values(assignments(values)),
+            runs,
+            _unknowns(names(estimate), names(per_run), names(log)),
+            measure=names(measure) or None,
+            sigma=assignments(sigma, "--sigma"),
+            relative_sigma=assignments(relative_sigma, "--relative-sigma"),
+            loss=loss,
+            constraints=constraint or (),
+        )
+        _check_outputs(output, report, problem.sources)
+        plan = Plan(problem, starts, names(profile), bootstrap, seed, _count_or_address(workers))
+        findings = plan.fit(method, solver)
+        if output and findings.fit.converged:
+            findings.fit.save(output)  # now, so that nothing in the slower part can lose it
+        elif output:
+            typer.echo(f"{output} is not written, since the fit did not converge", err=True)
+        outcome.result = findings = plan.examine(findings)
+        outcome.succeeded = findings.complete
+        if report:
+            from fermsense.reports import write_report
+
+            parts = {"fit": findings.fit, **findings.further}
+            write_report(report, f"Fit of {problem.base.name}", {key.capitalize(): [parts[key]] for key in parts})
+
+
+def _unknowns(estimate: list[str], per_run: list[str], log: list[str]) -> list[Any]:
+    from fermsense.core.errors import located, require_names
+    from fermsense.estimation import Unknown
+
+    for option, chosen in (("--per-run", per_run), ("--log", log)):
+        with located(f"{option} takes names from --estimate"):
+            require_names("name", chosen, estimate)
+    return [Unknown(name, per_run=name in per_run or None, log=name in log) for name in estimate]
+
+
+def _count_or_address(text: str | None) -> int | str | None:
+    try:
+        return None if text is None else int(text)
+    except ValueError:
+        return text
+
+
+def _check_outputs(output: Path | None, report: Path | None, sources: tuple[Path, ...]) -> None:
+    from fermsense.core.errors import InputError
+    from fermsense.core.files import refuse_overwriting
+
+    for path in filter(None, (output, report)):
+        refuse_overwriting(path, sources)
+    if output and report and output.resolve() == report.resolve():
+        raise InputError(f"{output}: is named for both the model and the report")

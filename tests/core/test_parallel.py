@@ -86,7 +86,7 @@ def test_a_script_without_a_main_guard_keeps_what_finished_before_ctrl_c(write, 
     assert printed == ("{0: 0, 1: 1, 2: 4} Interrupted after 3 of 8 squares.\n", "")
 
 
-@pytest.mark.parametrize("workers", [0, -2, 10**6, 1.5])
+@pytest.mark.parametrize("workers", [0, -2, 10**6, 1.5, "two"])
 def test_a_senseless_number_of_workers_is_refused(workers):
     with pytest.raises(InputError, match="workers should be"):
         map_members(abs, [1], workers)

@@ -1,0 +1,80 @@
+"""The ways into Pyomo. It is optional and slow to load, so it is imported only inside these functions."""
+
+from typing import Any
+
+import numpy as np
+
+from fermsense.core.arrays import Array, nonzeros
+from fermsense.core.errors import InputError, import_extra, warn
+from fermsense.estimation import ipopt
+from fermsense.estimation.collocation import Collocation
+from fermsense.estimation.exposure import discretise
+from fermsense.estimation.mesh import adapt, starting_mesh
+from fermsense.estimation.numerics import Numerics
+from fermsense.estimation.problem import Problem
+from fermsense.estimation.result import Fit
+from fermsense.measurements import RunLike
+from fermsense.models import ModelLike, simulate
+from fermsense.models.simulation import trajectory
+
+_SIMULATION_TOLERANCE = 1e-5
+
+
+def pyomo_solver(interface: str | None = None) -> Any:
+    """Register the Pyomo solver "fermsense", and return one. `interface` is "cyipopt" or "casadi"."""
+    import_extra("pyomo", "pyomo")
+    from fermsense.estimation.pyomo_solving import Solver
+
+    return Solver(interface)
+
+
+def to_pyomo(
+    source: Problem | Fit | ModelLike,
+    until: float | None = None,
+    *,
+    run: RunLike | None = None,
+    numerics: Numerics | None = None,
+) -> Any:
+    """A discretised `ConcreteModel` that starts from a simulation. Registers the solver "fermsense" too.
+
+    A problem starts at its guesses and a fit at its estimates. A model alone needs `until`, takes its
+    inputs from `run`, and has no objective.
+    """
+    pyomo_solver()
+    from fermsense.estimation.pyomo_model import EstimationModel, simulation_model
+
+    if isinstance(source, Problem | Fit):
+        if until is not None or run is not None:
+            raise InputError("a problem holds its own runs; until and run go with a model")
+        collocation, w = discretise(source, "collocation", numerics)
+        assert isinstance(collocation, Collocation)
+        built = EstimationModel(collocation, w)
+        model, runs = built.model, built.runs
+        cost = float(np.sum(nonzeros(collocation.residuals, w) ** 2))
+        size = float(np.sum((collocation.readings.weight * collocation.readings.value) ** 2))
+        model.scaling_factor[model.cost] = 1 / (float(np.clip(np.nan_to_num(cost), 1e-6 * size, 1e-2 * size)) or 1.0)
+    else:
+        if until is None:
+            raise InputError("say until when the model should run")
+        scenario, numerics = simulate(source, until, until, run=run).scenario, numerics or Numerics()
+        mesh = starting_mesh(scenario, np.array([until]), numerics.degree, numerics.element_length)
+        mesh = mesh if numerics.element_length else adapt(mesh, scenario, _SIMULATION_TOLERANCE)
+        runs = [simulation_model(scenario, mesh, trajectory(scenario, mesh.times).states)]
+        model = runs[0].block
+    for each in runs:
+        if each.stretch != 1:
+            warn(
+                f"pyomo.dae rounds times to six decimals, so {each.block.t.name} counts {1 / each.stretch:g} of the "
+                f"model's time unit; {each.block.time.name}[t] is the true time"
+            )
+    return model
+
+
+def solve_transcription(collocation: Collocation, w: Array, options: ipopt.Options, is_warm: bool) -> ipopt.Solution:
+    """Build the Pyomo model, solve it with the registered solver, and read the solution from it."""
+    solver = pyomo_solver()
+    from fermsense.estimation.pyomo_model import EstimationModel
+
+    built = EstimationModel(collocation, w)
+    outcome = solver.solve(built.model, options=options, warmstart=is_warm).solver
+    return ipopt.Solution(built.vector(), outcome.message, outcome.iterations)
