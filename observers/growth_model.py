@@ -108,8 +108,9 @@ def _without_kinetics(
         freed, values = model.freed([*measured, *{cut} - {*measured}]), {**known, cut: unknown, **measured}
         arguments = symbols._replace(p=column([values[key] for key in freed.parameters]))
         scope = freed.scope(*arguments)
-        slope = ca.jacobian(scope[name], unknown)
-        if not slope.is_zero() and not ca.depends_on(slope, unknown):
-            solved = (mu - ca.substitute(scope[name], unknown, ca.SX(0))) / slope
+        slope, rest = ca.jacobian(scope[name], unknown), ca.substitute(scope[name], unknown, ca.SX(0))
+        # A rest that depends on the states would be a second growth reaction, with kinetics of its own.
+        if not (slope.is_zero() or ca.depends_on(slope, unknown) or ca.depends_on(rest, symbols.x)):
+            solved = (mu - rest) / slope
             cuts.append(ca.substitute([freed.rhs(*arguments), scope[reading]], [unknown], [solved]))
     return max(cuts, key=lambda formulas: ca.jacobian(formulas[0], mu).nnz())

@@ -3,8 +3,9 @@
 import logging
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ from fermsense.core.arrays import Array
 from fermsense.core.errors import FermsenseWarning, InputError, JobError, listing, located, require_names
 from fermsense.measurements import RunLike
 from fermsense.models import Simulation
-from fermsense.observers.sensor import Sensor, SensorLike, load_sensor
+from fermsense.observers.kinds import ekf
+from fermsense.observers.observer import BatchEstimator
+from fermsense.observers.sensor import Sensor, SensorLike, define_sensor, load_sensor
 from fermsense.observers.tuning_criteria import CRITERIA, Objective
 from fermsense.observers.tuning_result import Tuning
 from fermsense.observers.tuning_search import Search
@@ -24,7 +27,9 @@ log = logging.getLogger("fermsense")
 
 Runs: TypeAlias = RunLike | Simulation | Sequence[RunLike | Simulation]
 
-_NOT_KNOBS = ("parameters", "initial", "initial_growth", "tolerance", "gate", "patience", "limits")
+# Facts about the process, limits and safeguards: a search would trade them for a better score.
+_NOT_KNOBS = """parameters initial initial_growth initial_rate slope biomass_per_carbon substrate_per_carbon
+    tolerance gate patience alarm max_change max_yield least_sample""".split()
 _REACH, _PRIOR_SPREAD = 5.0, 2.0  # in decades
 _MOST_EVIDENCE = 200  # more values than this are seldom independent
 
@@ -53,7 +58,7 @@ def tune(
     objective = _objective(untuned, data, _listed(criteria), _listed(against))
     log.info("Tuning %s by %s", listing(start), " and ".join(objective.criteria))
 
-    trials = [Trial(untuned, case, objective.against) for case in data.training]
+    trials, notes = _quick_trials(untuned, start, data, objective.against)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", FermsenseWarning)
         values, search = _search(untuned, start, trials, objective, deadline)
@@ -63,7 +68,7 @@ def tune(
 
     errors = _held_out_errors(untuned, tuned, data, trials, objective.against)
     scores = pd.DataFrame({name: objective.scores(found) for name, found in errors.items()})
-    notes = [
+    notes += [
         f"The {name} sensor refused {count} steps there."
         for name, found in errors.items()
         if (count := sum(run.refused for run in found))
@@ -83,7 +88,7 @@ def tune(
     )
 
 
-def _listed(given: object) -> list:  # type: ignore[type-arg]
+def _listed(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
@@ -129,6 +134,20 @@ def _objective(sensor: Sensor, data: Split, criteria: Sequence[str], against: Se
         raise InputError(f"the {sensor.keys.observer} predicts no reading of {data.tuned_on}, so it has no likelihood")
     wanted = listing(against or (name for name in estimates if not name.endswith("_std")))
     raise InputError(f"too few reference samples in {data.tuned_on}; add a column with two or more of any of {wanted}")
+
+
+def _quick_trials(
+    sensor: Sensor, knobs: Iterable[str], data: Split, against: Sequence[str]
+) -> tuple[list[Trial], list[str]]:
+    """An estimator that optimises at every row is too slow to search with, but shares its noise levels with an EKF."""
+    if isinstance(sensor.observer, BatchEstimator):
+        with suppress(InputError):
+            keys = {key: value for key, value in sensor.content.items() if key in ekf.Keys.model_fields}
+            twin = define_sensor(sensor.model, **{**keys, "observer": "ekf"})
+            require_names("setting", knobs, twin.settings)
+            note = f"The search ran on an ekf with the same settings; the scores are the {sensor.keys.observer}'s own."
+            return [Trial(twin, case, against) for case in data.training], [note]
+    return [Trial(sensor, case, against) for case in data.training], []
 
 
 def _search(

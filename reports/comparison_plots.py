@@ -20,11 +20,14 @@ def _comparison(comparison: Comparison, names: Sequence[str] = ()) -> Figure:
     figure, axes = panels(2 * len(names), share_x=False)
     colours = {sensor: COLOURS[k % 6] for k, sensor in enumerate(comparison.estimates)}
     alone, model = comparison.model_alone, next(iter(comparison.estimates.values())).sensor.model
+    ports = (port for found in comparison.estimates.values() for port in found.sensor.observer.interface.estimates)
+    units = {port.name: port.unit for port in ports}
     for name, series, bars in zip(names, axes[::2], axes[1::2], strict=True):
         reference = comparison.references[name]
         for sensor, found in comparison.estimates.items():
             if name in found.table:
-                series.plot("time", name, data=found.table, color=colours[sensor], linewidth=1, label=plain(sensor))
+                times, values = found.table["time"], found.table[name]
+                series.plot(times, values, color=colours[sensor], linewidth=1, label=plain(sensor))
         if alone and name in alone.scenario.model.names:
             series.plot(alone.times, alone[name], "--", color=COLOURS[7], label="model alone")
         if comparison.simulated:
@@ -34,7 +37,7 @@ def _comparison(comparison: Comparison, names: Sequence[str] = ()) -> Figure:
         if reach := np.ptp(reference.values):
             low, high = series.get_ylim()
             series.set_ylim(max(low, reference.values.min() - reach), min(high, reference.values.max() + reach))
-        series.set(xlabel=label("time", model.time_unit), ylabel=label(name, model.unit(name)))
+        series.set(xlabel=label("time", model.time_unit), ylabel=label(name, units[name]))
 
         errors = comparison.table[name].dropna()
         drawn = bars.barh(
@@ -44,6 +47,6 @@ def _comparison(comparison: Comparison, names: Sequence[str] = ()) -> Figure:
         bars.invert_yaxis()
         bars.margins(x=0.15)
         bars.locator_params(axis="x", nbins=4)
-        bars.set_xlabel(label(f"RMSE of {name}", model.unit(name)))
+        bars.set_xlabel(label(f"RMSE of {name}", units[name]))
     shared_legend(figure)
     return figure

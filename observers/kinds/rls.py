@@ -54,7 +54,7 @@ def _printed(balances: GrowthBalances, keys: Keys) -> Observer:
 def _with_yield(balances: GrowthBalances, keys: Keys) -> Observer:
     """Divided by Y X, eq. 7 has the regressor 1 and errors in units of the growth rate."""
     start = _at_start(balances, keys)
-    defaults = ((0.2 * float(start.reading / start.per_growth)) ** 2, 100.0, 0.05)
+    defaults = ((0.1 * float(start.reading / start.per_growth)) ** 2, 100.0, 0.05)
     error = balances.growth_for(balances.reading) - balances.growth
     mu = balances.limited(balances.growth + _change(balances, keys, defaults, balances.present, ca.SX(1), error))
     return balances.finish(mu, balances.ramp_to(mu), balances.present)
