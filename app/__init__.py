@@ -11,7 +11,7 @@ _HOMES = {
     "estimation": "Fit Problem Unknown fit",
     "observers": "Estimates Observer Sensor define_sensor load_sensor observe",
     "embedded": "Export export",
-    "studies": "Study study",
+    "studies": "Study demo study",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
 

@@ -25,13 +25,21 @@ from fermsense.models.scenario import Scenario, bind
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """Readings taken at a steady state, under the inputs and parameters in `conditions`."""
+    """Readings taken at a steady state, under the inputs and parameters in `conditions`.
+
+    A reading's entry in `weights` multiplies its squared residual.
+    """
 
     conditions: Mapping[str, float]
     readings: Mapping[str, float]
+    weights: Mapping[str, float] = field(default_factory=dict)
 
     def as_run(self, name: str) -> Run:
-        signals = {key: Signal(np.zeros(1), np.array([value])) for key, value in self.readings.items()}
+        require_names("reading", self.weights, self.readings)
+        signals = {
+            key: Signal(np.zeros(1), np.array([value]), weight=self.weights.get(key, 1.0))
+            for key, value in self.readings.items()
+        }
         return Run(signals, self.conditions, name=name)
 
 

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
-from scipy.optimize import brentq
 
 from fermsense.core.arrays import Array, flat
 from fermsense.core.errors import InputError, located, require_names, unknown_name, warn
@@ -130,6 +129,8 @@ def _switch_times(model: Model, until: float) -> list[float]:
     x, u, p, t = model.rhs.sx_in()
     if not ca.depends_on(model.rhs(x, u, p, t), t):
         return []
+    from scipy.optimize import brentq  # slow to import, and few models need it
+
     found = []
     grid = np.linspace(0, until, _SWITCH_SEARCH_POINTS)
     for condition in switches(model.rhs):

@@ -32,7 +32,7 @@ class Estimates(Result):
     def table(self) -> pd.DataFrame:
         names = [port.name for port in self.sensor.observer.interface.estimates]
         columns = dict(zip(names, self.trace.estimates.T, strict=True))
-        return pd.DataFrame({"time": self.schedule.times, **columns, "flags": self.trace.flags})
+        return pd.DataFrame({"time": self.schedule.times, **columns, "flags": self.trace.flags}, copy=False)
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
