@@ -1,11 +1,11 @@
 """The command line. Each command imports what it needs only when it runs, so that --help is instant."""
 
-import importlib.util
+import importlib
 from typing import Annotated
 
 import typer
 
-_COMMANDS = ("demo", "simulate", "read", "audit", "rank", "fit", "observe", "tune", "export", "study")
+_COMMANDS = ("demo", "simulate", "read", "audit", "rank", "fit", "observe", "tune", "export", "report", "study")
 
 app = typer.Typer(
     add_completion=False,
@@ -37,8 +37,7 @@ def _root(
 
 
 for _name in _COMMANDS:
-    if importlib.util.find_spec(f"fermsense.commands.{_name}"):
-        app.command(_name)(importlib.import_module(f"fermsense.commands.{_name}").command)
+    app.command(_name)(importlib.import_module(f"fermsense.commands.{_name}").command)
 
 
 def main() -> None:

@@ -30,23 +30,24 @@ class Export(Result):
 
     @property
     def status(self) -> str:
-        wrote = (
-            f"Wrote {self.files[0].name}, {self.files[1].name}, an example and a self-test to {self.files[0].parent}."
-        )
-        if self.check is None:
-            return f"{wrote} Give a run to check to compare the compiled C with Python."
-        check = self.check
-        found = f"over {check.steps} steps on the {check.target} the largest error is {check.max_error:.2g}"
-        found += f" of the scale of {check.worst}" if check.max_error else ""
+        verdict = self._verdict(self.check) if self.check else "The C was not checked: that takes a run and a compiler."
+        if not self.files:
+            return verdict
+        header, source = self.files[:2]
+        return f"Wrote {header.name}, {source.name}, an example and a self-test to {header.parent}.\n{verdict}"
+
+    def _verdict(self, check: Check) -> str:
+        where = f" of the scale of {check.worst}" if check.max_error else ""
+        found = f"over {check.steps} steps on the {check.target} the largest error is {check.max_error:.2g}{where}"
         if check.passed:
-            return f"{wrote}\nCheck passed: {found} (limit {check.tolerance:g})."
+            return f"Check passed: {found} (limit {check.tolerance:g})."
         if check.max_error <= check.tolerance:
             advice = f"But {check.refused} steps were refused; run 'observe' on this run to see why."
         elif self.precision == "single":
             advice = "Single precision is not enough for this sensor: export in double, or narrow its initial_std."
         else:
             advice = "The observer amplifies rounding on this run: check with 'observe' that it is stable."
-        return f"{wrote}\nCheck FAILED: {found} (limit {check.tolerance:g}). {advice}"
+        return f"Check FAILED: {found} (limit {check.tolerance:g}). {advice}"
 
     def summary(self) -> pd.DataFrame:
         figures = {

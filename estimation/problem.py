@@ -1,16 +1,13 @@
 """`Problem`: one description of what to estimate from which data, whatever solves it."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import casadi as ca
 import numpy as np
-import pandas as pd
 
 from fermsense.core.arrays import Array
 from fermsense.core.errors import InputError, located, require_names
@@ -18,7 +15,8 @@ from fermsense.core.expressions import parse
 from fermsense.estimation.losses import LOSSES
 from fermsense.estimation.readings import Readings, collect
 from fermsense.estimation.unknowns import Unknown, Unknowns, lay_out
-from fermsense.measurements import Run, RunLike, Signal, read_run
+from fermsense.measurements import Run, RunLike, Signal
+from fermsense.measurements.several import read_runs
 from fermsense.models import Model, ModelLike, load_model
 from fermsense.models.scenario import Scenario, bind
 
@@ -79,10 +77,8 @@ class Problem:
     fixed: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        single = isinstance(self.runs, Run | pd.DataFrame | str | os.PathLike)
-        runs: Any = [self.runs] if single else self.runs
         object.__setattr__(self, "model", load_model(self.model))
-        object.__setattr__(self, "runs", _named_apart([read_run(run) for run in runs]))
+        object.__setattr__(self, "runs", read_runs(self.runs))
         require_names("loss", [self.loss], LOSSES)
         if not self.estimate:
             raise InputError("name at least one parameter or initial value to estimate")
@@ -162,13 +158,6 @@ class Problem:
         """A run's scenario with the estimates set to `values`."""
         scenario = self.scenarios[run]
         return Scenario(scenario.model.with_values(self.unknowns.of_run(run, values)), scenario.run)
-
-
-def _named_apart(runs: Sequence[Run]) -> tuple[Run, ...]:
-    names = [run.name for run in runs]
-    return tuple(
-        replace(run, name=f"{run.name}{k + 1}") if names.count(run.name) > 1 else run for k, run in enumerate(runs)
-    )
 
 
 def _parse_constraint(text: str, model: Model) -> Constraint:
