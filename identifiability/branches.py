@@ -173,6 +173,8 @@ def _resolved(system: System, decisions: Array, resting: dict[str, float]) -> tu
         **{name: partial(smooth, name) for name in operations_used(system.function)},
         **dict.fromkeys(_STEPS, lambda *_: number(next(decided))),
         **dict.fromkeys(("fmin", "fmax"), lambda a, b: a if next(decided) else b),
+        # The slope of 0^b would hold log(0).
+        **dict.fromkeys(("pow", "constpow"), lambda a, b: a if a.is_zero() else a**b),
         "fabs": lambda a: a if next(decided) else -a,
         "if_else_zero": lambda _, a: a if next(decided) else ca.SX(0),
     }

@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from fermsense.core.arrays import Array
-from fermsense.core.graph import interpret
+from fermsense.core.graph import interpret, merged
 from fermsense.identifiability.branches import Branch
 from fermsense.identifiability.nullspace import Arithmetic, NullSpace, Twins, arithmetics
 from fermsense.identifiability.series import ZERO, Series, Tape
@@ -25,7 +25,7 @@ def linearised(system: System, branch: Branch) -> ca.Function:
     rates, outputs = branch.function(point, numbers)
     unknowns = point[: len(system.unknowns)]
     results = [rates, ca.jacobian(rates, unknowns), ca.jacobian(outputs, unknowns)]
-    return ca.Function("linearised", [point, numbers], results, {"cse": True})
+    return ca.Function("linearised", [point, numbers], merged(results))
 
 
 class _Gradients:

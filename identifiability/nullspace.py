@@ -18,7 +18,7 @@ from fermsense.core.arrays import Array
 
 Twins: TypeAlias = tuple[Array, ...]
 
-_AGREEMENT = Decimal("1e-3")
+_AGREEMENT = 1000  # to one part in so many
 _FOLDING_ERROR = Fraction(2, 10**15)
 
 
@@ -58,7 +58,8 @@ class NullSpace:
 
     @classmethod
     def whole(cls, size: int, ways: tuple[Arithmetic, ...]) -> "NullSpace":
-        return cls(ways, (np.where(np.eye(size), Decimal(1), Decimal(0)),) * len(ways))
+        identity = np.array([[Decimal(row == column) for column in range(size)] for row in range(size)])
+        return cls(ways, (identity.reshape(size, size),) * len(ways))
 
     @property
     def dimension(self) -> int:
@@ -78,7 +79,7 @@ class NullSpace:
         seen = np.flatnonzero(self._is_real(products))
         if not len(seen):
             return self
-        pivot = max(seen, key=lambda k: products[0][k].copy_abs())
+        pivot = seen[np.argmax([product.copy_abs() for product in products[0][seen]])]
         others, reduced = seen[seen != pivot], []
         for way, basis, product in zip(self.ways, self.basis, products, strict=True):
             vectors, used = basis.copy(), np.flatnonzero(basis[pivot])
@@ -105,4 +106,4 @@ class NullSpace:
     def _is_real(self, values: Twins) -> Array:
         first, second = values
         with localcontext(self.ways[0].context):
-            return abs(first - second) < _AGREEMENT * abs(second)
+            return _AGREEMENT * abs(first - second) < abs(second)

@@ -11,7 +11,6 @@ from fermsense.core.errors import InputError, located, require_names
 from fermsense.measurements import RunLike
 from fermsense.models import Model, Output
 from fermsense.models.scenario import Scenario, bind
-from fermsense.models.simulation import time_grid
 
 MOST_READING_TIMES = 200_000
 
@@ -22,6 +21,7 @@ class Plan:
 
     `every` is the sampling interval of all sensors, or of each. `sigma` goes over the model's noise levels.
     `initial_std` is half of each unknown's size unless given. `process_noise` is per square root of time.
+    `values` sets parameters, inputs and initial values, over those of the run too.
     """
 
     until: float | None = None
@@ -30,6 +30,7 @@ class Plan:
     sigma: Mapping[str, float] = field(default_factory=dict)
     initial_std: Mapping[str, float] = field(default_factory=dict)
     process_noise: Mapping[str, float] = field(default_factory=dict)
+    values: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,20 +44,18 @@ class Schedule:
 
 
 def schedule(plan: Plan, model: Model, sensors: Sequence[str], unknowns: Sequence[str]) -> Schedule:
-    intervals = (
-        plan.every
-        if isinstance(plan.every, Mapping)
-        else dict.fromkeys(sensors if plan.every is not None else (), plan.every)
-    )
+    every = {} if plan.every is None else plan.every
+    intervals = every if isinstance(every, Mapping) else dict.fromkeys(sensors, every)
     _check("every", "sensor", intervals, sensors)
     _check("sigma", "sensor", plan.sigma, sensors)
     for key in ("initial_std", "process_noise"):
         _check(key, "state or unknown parameter", getattr(plan, key), unknowns, may_be_zero=True)
-    scenario = bind(model, plan.run)
+    scenario = bind(model, plan.run).with_values(plan.values)
     end = plan.until if plan.until is not None else float(np.max(scenario.run.times, initial=0)) or None
     if end is None:
         raise InputError("the practical test needs the length of a planned run (until), or a recorded run")
-    time_grid(end)
+    if not 0 < end < math.inf:
+        raise InputError(f"until must be a positive time, not {end:g}")
 
     times, noise = {}, {}
     for name in sensors:

@@ -139,7 +139,7 @@ def _predicted(roots: Array, transition: Array, noise: Array) -> Array:
         return roots
     variances, directions = np.linalg.eigh(noise)
     added = np.broadcast_to(directions * np.sqrt(np.maximum(variances, 0)), roots.shape)
-    return np.linalg.qr(np.concatenate([roots, added], axis=2).mT, mode="r").mT
+    return np.matrix_transpose(np.linalg.qr(np.concatenate([roots, added], axis=2).mT, mode="r"))
 
 
 def _corrected(roots: Array, gradient: Array, variance: Array) -> Array:

@@ -136,7 +136,7 @@ def _rank(weights: Array, yields: Array) -> int:
     """Of their product, whatever the units of its rows and columns."""
     ways, products = arithmetics(_DIGITS), []
     for way in ways:
-        exact = np.frompyfunc(way.number, 1, 1)
+        exact = np.vectorize(way.number, otypes=[object])
         with localcontext(way.context):
             products.append(exact(weights) @ exact(yields))
     space = NullSpace.whole(yields.shape[1], ways)

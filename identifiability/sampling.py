@@ -38,8 +38,8 @@ class Sampler:
     def pinned(self, points: Array, columns: Array, numbers: list[float]) -> Array:
         """`points` with some of `columns` exactly on a bound, on 0, on the model's value or on one of `numbers`."""
         random, shape = self._random, points.shape
-        special = [self._low, self._high, 0.0, self._own, random.choice([1.0, *numbers], shape)]
-        values = np.choose(random.integers(len(special), size=shape), special)
+        special = np.broadcast_arrays(self._low, self._high, 0.0, self._own, random.choice([1.0, *numbers], shape))
+        values = np.array(special)[random.integers(len(special), size=shape), *np.indices(shape)]
         allowed = np.isfinite(values) & (values >= self._low) & (values <= self._high)
         return np.where(allowed & columns & (random.random(shape) < 0.7), values, points)
 

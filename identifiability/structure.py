@@ -46,7 +46,7 @@ def best(verdicts: Iterable[Verdict]) -> Verdict:
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """What some sensors leave hidden in each branch. `untested` counts the branches that were too many."""
+    """What some sensors leave hidden in each branch. `untested` counts branches too many or with no slope."""
 
     unknowns: tuple[str, ...]
     labels: tuple[str, ...]
@@ -88,12 +88,23 @@ class View:
 
 def structure(system: System, sensor_sets: Sequence[Sequence[str]], frozen: bool = False) -> View:
     """The view with no sensor yet, precise enough for `sensor_sets` and their unions."""
-    products = _require_tractable(system, sensor_sets)
-    found = find_branches(system)
-    tested = found[: int(np.clip(_PRODUCTS_FOR_BRANCHES / products, _FEWEST_BRANCHES, _MOST_BRANCHES))]
-    expansions = tuple(_settled(system, branch, sensor_sets, frozen) for branch in tested)
-    labels, blind = tuple(branch.label for branch in tested), tuple(expansion.blind for expansion in expansions)
-    return View(system.unknowns, labels, expansions, blind, len(found) - len(tested))
+    affordable = min(_PRODUCTS_FOR_BRANCHES / _require_tractable(system, sensor_sets), _MOST_BRANCHES)
+    branches = find_branches(system)
+    tested: dict[Branch, Expansion] = {}
+    complete = False
+    for branch in branches:
+        if len(tested) >= affordable and (complete or len(tested) >= _FEWEST_BRANCHES):
+            break
+        if expansion := _settled(system, branch, sensor_sets, frozen):
+            tested[branch] = expansion
+            complete = complete or not any(expansion.hidden(sensors).dimension for sensors in sensor_sets)
+    if not tested:
+        raise JobError(
+            f"{system.model.label}: the equations have no derivative at the points tried; "
+            "look for a root or a power of something that is always 0"
+        )
+    labels, blind = tuple(branch.label for branch in tested), tuple(each.blind for each in tested.values())
+    return View(system.unknowns, labels, tuple(tested.values()), blind, len(branches) - len(tested))
 
 
 def _require_tractable(system: System, sensor_sets: Sequence[Sequence[str]]) -> float:
@@ -105,15 +116,15 @@ def _require_tractable(system: System, sensor_sets: Sequence[Sequence[str]]) -> 
         order = size / min(len(sensors) for sensors in sensor_sets)
         products = 1 + couplings * size * order**2 / 6 + 2 * function.n_instructions() * order**2
     if products > _MOST_PRODUCTS:
+        why = f" (the limit is {MOST_UNKNOWNS})" if size > MOST_UNKNOWNS else ", so coupled and with so few sensors,"
         raise InputError(
-            f"{system.model.label}: with {size} states and unknown parameters this is too large for the structural "
-            f"test, which takes up to {MOST_UNKNOWNS} if they are sparsely coupled; use the practical test instead "
-            "(--practical --until T, or audit_precision in Python)"
+            f"{system.model.label}: {size} states and unknown parameters{why} are too many for the structural test; "
+            "use the practical test instead (--practical --until T --every DT, or audit_precision in Python)"
         )
     return products
 
 
-def _settled(system: System, branch: Branch, sensor_sets: Sequence[Sequence[str]], frozen: bool) -> Expansion:
+def _settled(system: System, branch: Branch, sensor_sets: Sequence[Sequence[str]], frozen: bool) -> Expansion | None:
     """Too few digits or an unlucky point can only hide rank. So a gap must be found again, elsewhere, with more."""
     function, growth = linearised(system, branch), 1
     latest: Expansion | None = None
@@ -131,11 +142,6 @@ def _settled(system: System, branch: Branch, sensor_sets: Sequence[Sequence[str]
                     warn(f"{system.model.label}: its numbers span so many decades that the rank may be higher")
                 return latest
             latest, shown, growth = expansion, again, 2 * growth
-    if latest is None:
-        raise JobError(
-            f"{system.model.label}: the equations have no derivative at the points tried"
-            f"{branch.label and f' (around {branch.label})'}; look for a root or a power of something that is always 0"
-        )
     return latest
 
 

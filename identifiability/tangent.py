@@ -32,6 +32,9 @@ class Tangent:
         parts = 2 * 2 ** np.ceil(np.log2(np.maximum(np.diff(self.times) / finest, 1)) - 1e-6).astype(int)
         self._fine, self._marks = _divided(self.times, parts), np.append(0, np.cumsum(parts))
         self._states = np.clip(trajectory(scenario, self._fine).states.T, *model.state_bounds)
+        # The slope of a fractional power of a spent substrate is finite only just inside its bound.
+        (low, high), hair = model.state_bounds, 1e-12 * state_scales(model)
+        self._inside = np.clip(self._states, low + hair, high - hair)
         self._inputs = scenario.inputs_at(self._fine + 1e-10 * end).T
         self._p = model.p0
         values = [model.parameters[name].value for name in parameters]
@@ -47,15 +50,15 @@ class Tangent:
         gradients = ca.diag(ca.DM(weights)) @ ca.jacobian(values, unknowns) @ ca.diag(ca.DM(self.scales))
         return ca.Function("slopes", arguments, [ca.densify(ca.horzcat(gradients, values).T)])
 
-    def _at(self, function: ca.Function, index: int) -> Array:
-        found = nonzeros(function, self._states[index], self._inputs[index], self._p, self._fine[index])
+    def _at(self, function: ca.Function, states: Array, index: int) -> Array:
+        found = nonzeros(function, states[index], self._inputs[index], self._p, self._fine[index])
         return found.reshape(-1, len(self.scales) + 1)
 
     def quantities(self, names: Sequence[str]) -> Iterator[tuple[Array, Array]]:
         """At each time, their values and their gradients. Where one has no slope, as a root at 0, that is NaN."""
         function = self._slopes(self._model.function(names)(*self._model.rhs.sx_in()), np.ones(len(names)))
         for index in self._marks:
-            found = self._at(function, index)
+            found = self._at(function, self._states, index)
             yield found[:, -1], found[:, :-1]
 
     def steps(self, intensity: Array) -> Iterator[tuple[Array, Array]]:
@@ -75,12 +78,12 @@ class Tangent:
 
     def _step(self, first: int, last: int, intensity: Array) -> tuple[Array, Array]:
         length, middle = self._fine[last] - self._fine[first], (first + last) // 2
-        exponent = length * self._at(self._jacobian, middle)[:, :-1]
+        exponent = length * self._at(self._jacobian, self._inside, middle)[:, :-1]
         if not np.isfinite(exponent).all():
             state = list(self._model.states)[np.argwhere(~np.isfinite(exponent))[0, 0]]
             raise JobError(
                 f"{self._model.label}: the rate of {state} has no finite slope at t = {self._fine[middle]:.6g}; "
-                "look for a root, a power or a logarithm of something that is 0 there, and add a little to it"
+                "look for a root, a power or a logarithm of something that is 0 there, and give it a min"
             )
         if not intensity.any():
             return expm(exponent), np.zeros_like(exponent)

@@ -57,7 +57,7 @@ def command(
         loaded = load_model(model).with_values(assignments(values))
         given = {"measure": names(measure), "unknown": names(unknown)}
         levels = {key: assignments(texts, _flag(key)) for key, texts in tables.items()}
-        plan = tests.Plan(until, run, _intervals(every), **levels)
+        plan = tests.Plan(until, run, _intervals(every), **levels, values=assignments(values))
         if search:
             options: dict[str, Any] = {"targets": names(target), "constant": names(constant)}
             outcome.result = tests.search_sensors(

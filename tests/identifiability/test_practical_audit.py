@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fermsense import Output, Run, Signal, define_model, load_model, simulate
+from fermsense import Output, Run, Signal, Variable, define_model, load_model, simulate
 from fermsense.identifiability import Plan, audit_precision
 from fermsense.reports import plot
 
@@ -53,6 +53,13 @@ def test_an_unobservable_state_is_no_better_known_than_without_sensors():
     assert result.std["z"].to_numpy() == pytest.approx(0.5 * np.exp(-0.1 * result.std.index.to_numpy()))
     assert "add little to what the model alone says of z" in result.status
     assert [axes.get_ylabel() for axes in plot(result).axes] == ["x", "z"]
+
+
+def test_a_fractional_power_of_a_substrate_that_runs_out():
+    """x = (1 - t/2)^2, so an error of the start shrinks as 1 - t/2 and is gone at t = 2."""
+    model = define_model("root", states={"x": Variable(1.0, min=0)}, odes={"x": "-sqrt(x)"})
+    unaided = audit_precision(model, Plan(3, every=0.5, sigma={"x": 0.1})).std_unaided["x"]
+    assert unaided[[1.0, 1.5, 3.0]].to_numpy() == pytest.approx([0.25, 0.125, 0], abs=1e-4)
 
 
 def test_a_population_balance():

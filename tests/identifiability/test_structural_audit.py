@@ -106,6 +106,11 @@ def test_unknown_exponents():
     assert hidden({"x": "-v*x^n/(K^n + x^n)"}, v=1, K=0.4, n=2) == set()
 
 
+def test_an_unknown_exponent_of_a_guarded_base():
+    result = audit(model({"x": "1 - max(x, 0)^n"}, n=1.5), unknown="n")
+    assert [branch.unobservable for branch in result.branches] == [(), ("n",)]
+
+
 def test_time_and_feedthrough():
     assert hidden({"x": "a + b*t"}, a=1, b=2) == set()
     assert hidden({"x": "a*exp(-k*t + b)"}, a=1, b=2, k=0.1) == {"a", "b"}
