@@ -2,8 +2,7 @@ import json
 import math
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from fermsense import InputError, JobError, Variable, define_model
 from fermsense.core.expressions import FUNCTIONS
