@@ -94,11 +94,13 @@ def define_model(
     regimes: Mapping[str, Regime] | None = None,
     outputs: Mapping[str, Expression | Output] | None = None,
     time_unit: str = "h",
+    units: Mapping[str, str] | None = None,
     lift: Sequence[str] = (),
 ) -> Model:
     """Build a model. The arguments mirror the tables of a model file.
 
     A formula is text, or a CasADi SX expression whose symbols carry the model's names (and `t`).
+    `units` are those of expressions.
     `lift` names expressions that a fit treats as variables of their own, to keep a large problem sparse.
     """
     groups = {"states": states, "inputs": inputs or {}, "parameters": parameters or {}}
@@ -111,6 +113,7 @@ def define_model(
     parts = _NetworkParts(species, reactions or {}, feeds or {}, gas_transfer or {}, regimes or {})
     _check_dynamics(states, odes, parts)
     require_names("expression", lift, expressions)
+    require_names("expression", units or {}, expressions)
 
     homes = {key: f"expressions.{key}" for key in expressions} | {key: f"outputs.{key}" for key in own_outputs}
     formulas = {homes[key]: formula for key, formula in {**expressions, **own_outputs}.items()}
@@ -135,6 +138,7 @@ def define_model(
         inputs=variables["inputs"],
         parameters=variables["parameters"],
         declared_outputs={key: replace(output, expr=None) for key, output in declared.items()},
+        expression_units=dict(units or {}),
         network=ReactionNetwork(tuple(species), tuple(parts.reactions), active, **network) if terms else None,
         **functions,
     )

@@ -84,6 +84,7 @@ class Model:
     inputs: Mapping[str, Variable]
     parameters: Mapping[str, Variable]
     declared_outputs: Mapping[str, Output]
+    expression_units: Mapping[str, str]
     rhs: ca.Function
     derived_names: tuple[str, ...]
     derived: ca.Function
@@ -133,7 +134,8 @@ class Model:
     @property
     def label(self) -> str:
         """What a message calls this model."""
-        return str(self.sources[0]) if self.sources else self.name
+        users_files = [path for path in self.sources if Path(__file__).parent not in path.parents]
+        return str(users_files[0]) if users_files else self.name
 
     def symbols(self) -> Symbols:
         """Fresh symbols, named after the variables."""
@@ -166,7 +168,8 @@ class Model:
             self.inputs,
             self.parameters,
         )
-        return next((group[name].unit for group in groups if name in group and group[name].unit), "")
+        stated = (group[name].unit for group in groups if name in group and group[name].unit)
+        return next(stated, self.expression_units.get(name, ""))
 
     def variable(self, name: str) -> Variable:
         """A parameter, an input, or a state's initial value (`X` or `X.initial`)."""

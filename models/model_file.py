@@ -53,6 +53,12 @@ class _ValueKeys(_Bounded):
     value: Number
 
 
+class _ExpressionKeys(Schema):
+    shorthand = "expr"
+    expr: _Formula
+    unit: str = ""
+
+
 class _OutputKeys(Schema):
     shorthand = "expr"
     expr: _Formula | None = None
@@ -83,7 +89,7 @@ class _ModelKeys(Schema):
     states: dict[str, _StateKeys]
     parameters: dict[str, _ValueKeys] = {}
     inputs: dict[str, _ValueKeys] = {}
-    expressions: dict[str, _Formula] = {}
+    expressions: dict[str, _ExpressionKeys] = {}
     odes: dict[str, _Formula] = {}
     reactions: dict[str, _ReactionKeys] = {}
     feeds: dict[str, _FeedKeys] = {}
@@ -141,7 +147,8 @@ def _full(document: Document) -> Model:
         states=_variables("states", keys.states),
         parameters=_variables("parameters", keys.parameters),
         inputs=_variables("inputs", keys.inputs),
-        expressions=keys.expressions,
+        expressions={name: entry.expr for name, entry in keys.expressions.items()},
+        units={name: entry.unit for name, entry in keys.expressions.items()},
         odes=keys.odes,
         reactions={name: Reaction(**dict(entry)) for name, entry in keys.reactions.items()},
         feeds={name: Feed(**dict(entry)) for name, entry in keys.feeds.items()},
