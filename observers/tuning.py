@@ -29,7 +29,7 @@ Runs: TypeAlias = RunLike | Simulation | Sequence[RunLike | Simulation]
 
 # Facts about the process, limits and safeguards: a search would trade them for a better score.
 _NOT_KNOBS = """parameters initial initial_growth initial_rate slope biomass_per_carbon substrate_per_carbon
-    tolerance gate patience alarm max_change max_yield least_sample""".split()
+    trust tolerance gate patience alarm max_change max_yield least_sample""".split()
 _REACH, _PRIOR_SPREAD = 5.0, 2.0  # in decades
 _MOST_EVIDENCE = 200  # more values than this are seldom independent
 
@@ -56,6 +56,7 @@ def tune(
     start = _knobs(untuned, _listed(settings))
     data = split(untuned, _listed(runs), _listed(held_out))
     objective = _objective(untuned, data, _listed(criteria), _listed(against))
+    unscored = _unscored(untuned, data, objective)
     log.info("Tuning %s by %s", listing(start), " and ".join(objective.criteria))
 
     trials, notes = _quick_trials(untuned, start, data, objective.against)
@@ -73,6 +74,8 @@ def tune(
         for name, found in errors.items()
         if (count := sum(run.refused for run in found))
     ]
+    if unscored:
+        notes.append(f"The held-out data have too few values for a score by {listing(unscored)}.")
     if not search.finished:
         notes.append(f"The search stopped at its limit of {seconds:g} s after {search.tries} tries; allow it more.")
     return Tuning(
@@ -115,6 +118,8 @@ def _objective(sensor: Sensor, data: Split, criteria: Sequence[str], against: Se
     with located("against"):
         require_names("estimate", against, estimates)
     trials = [Trial(sensor, case) for case in data.training]
+    if not any(name in trial.scenario.readings for trial in trials for name in sensor.keys.measure):
+        raise InputError(f"{data.tuned_on}: holds no reading of {listing(sensor.keys.measure) or 'anything measured'}")
     known = list(dict.fromkeys(name for trial in trials for name in trial.references))
     if "rmopi" in criteria:
         against = against or [name for name in (getattr(sensor.keys, "growth", "mu"), "X", "S") if name in estimates]
@@ -134,6 +139,15 @@ def _objective(sensor: Sensor, data: Split, criteria: Sequence[str], against: Se
         raise InputError(f"the {sensor.keys.observer} predicts no reading of {data.tuned_on}, so it has no likelihood")
     wanted = listing(against or (name for name in estimates if not name.endswith("_std")))
     raise InputError(f"too few reference samples in {data.tuned_on}; add a column with two or more of any of {wanted}")
+
+
+def _unscored(sensor: Sensor, data: Split, objective: Objective) -> list[str]:
+    """The criteria that the held-out data cannot give. If that is all of them, no search is worth starting."""
+    values = objective.values([Trial(sensor, case, objective.against).errors() for case in data.held_out])
+    unscored = [name for name, (_, count) in values.items() if not count]
+    if len(unscored) == len(values):
+        raise InputError(f"too few samples for a score by {listing(unscored)} in {data.scored_on}; add a run with some")
+    return unscored
 
 
 def _quick_trials(

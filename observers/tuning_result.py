@@ -6,9 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from fermsense.core.errors import listing
 from fermsense.core.files import PathLike, refuse_overwriting
 from fermsense.core.results import Result
 from fermsense.observers.sensor import Sensor
+
+_NOTABLE = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,7 +42,9 @@ class Tuning(Result):
         if self.settings["tuned"].equals(self.settings["untuned"]):
             verdict = "No change of these settings was worth making."
         elif self.improved:
-            verdict = "There the tuned sensor does better."
+            before, after = self.scores["untuned"], self.scores["tuned"]
+            worse = listing(self.scores.index[after - before > _NOTABLE * before.abs()])
+            verdict = f"There the tuned sensor does better{f' on the whole, but worse in {worse}' if worse else ''}."
         else:
             verdict = "There the tuned sensor does no better: keep the untuned one, or tune on more runs."
         head = f"Tuned {self.sensor.name} by {' and '.join(self.criteria)} on {self.tuned_on}:"

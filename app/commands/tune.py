@@ -31,16 +31,18 @@ def command(
     """Tune a sensor's settings, and score them on data held out."""
     with job(as_json) as outcome:
         from fermsense import measurements, models, observers
+        from fermsense.core.errors import InputError
         from fermsense.core.files import refuse_overwriting
 
         untuned, plant = observers.load_sensor(sensor), models.load_model(simulate) if simulate else None
         recorded = [measurements.read_run(run) for run in (*runs, *(held_out or ()))]
         if output:
             refuse_overwriting(output, [path for one in (untuned, plant or untuned, *recorded) for path in one.sources])
-        given = [
-            models.simulate(plant, max(run.in_time_unit(plant.time_unit).times, default=0), run=run) if plant else run
-            for run in recorded
-        ]
+        given: list[measurements.Run | models.Simulation] = list(recorded)
+        if plant:
+            if empty := next((run for run in recorded if not run.times.any()), None):
+                raise InputError(f"{empty.label}: a scenario lasts until its last row, so it needs one after time 0")
+            given = [models.simulate(plant, run.in_time_unit(plant.time_unit).times[-1], run=run) for run in recorded]
         chosen = {"settings": names(settings), "criteria": names(criteria), "against": names(against)}
         outcome.result = tuning = observers.tune(
             untuned, given[: len(runs)], held_out=given[len(runs) :], seconds=seconds, **chosen

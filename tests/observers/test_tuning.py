@@ -129,6 +129,8 @@ def test_no_input_is_overwritten(cli, sensor_file, run_table, chemostat):
         ({"against": ["x"]}, "no reference for x"),
         ({"held_out": walk_run(0, 50)[0]}, "given twice"),
         ({"runs": walk_run(0, 5)[0]}, "too few to tune on"),
+        ({"runs": Run({"y": Signal([], [])}, rows=np.arange(20.0))}, "holds no reading of y"),
+        ({"held_out": Run({"y": Signal([], [])}, rows=np.arange(20.0))}, "too few samples for a score"),
         ({"runs": []}, "at least one run"),
         ({"seconds": 0}, "must be positive"),
         ({"sensor": walk_sensor(drift=0), "settings": ["process_noise.x"]}, "give it a starting value"),
