@@ -45,13 +45,16 @@ class Simulation(Result):
         return pd.DataFrame({"time": self.times, **dict(zip(names, self.values(names), strict=True))})
 
     def sample(self, every: Mapping[str, float], *, seed: int, sigma: Mapping[str, float] | None = None) -> Run:
-        """A simulated run: each named quantity at its own interval, with the model's noise or `sigma` added."""
+        """A simulated run: each named quantity at its own interval, with the model's noise or `sigma` added.
+
+        It keeps the inputs and constants of the simulation's `run`. Its `values` stay the plant's secret.
+        """
         model, random = self.scenario.model, np.random.default_rng(seed)
         require_names("output", every, model.measurable)
         signals = {name: s for name, s in self.scenario.run.signals.items() if name in model.inputs}
+        grids = {step: trajectory(self.scenario, time_grid(self.times[-1], step)) for step in set(every.values())}
         for name, interval in every.items():
-            times = time_grid(self.times[-1], interval)
-            exact = trajectory(self.scenario, times)[name]
+            times, exact = grids[interval].times, grids[interval][name]
             noise = sigma[name] if sigma and name in sigma else model.output(name).noise(exact)
             signals[name] = Signal(times, exact + noise * random.standard_normal(len(times)), model.unit(name))
         return replace(self.scenario.run, signals=signals, rows=None, notes=("simulated data",), sources=())

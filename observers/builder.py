@@ -80,8 +80,9 @@ class ObserverBuilder:
 
     def setting(self, name: str, value: float, unit: str = "") -> ca.SX:
         """A number that can be tuned, and changed at run time. `name` is its dotted key in a sensor file."""
-        self._settings.append((Port(name, unit, float(value)), ca.SX.sym(name)))
-        return self._settings[-1][1]
+        if all(port.name != name for port, _ in self._settings):
+            self._settings.append((Port(name, unit, float(value)), ca.SX.sym(name)))
+        return next(symbol for port, symbol in self._settings if port.name == name)
 
     def memory(self, initial: Any) -> ca.SX:
         """A column of numbers that persist between steps. `initial` may use settings."""

@@ -1,7 +1,6 @@
 """The continuous-discrete Kalman filter around its two approximations: how a belief moves and is read."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Annotated, Protocol
 
 import casadi as ca
@@ -49,19 +48,14 @@ def kalman_filter(model: Model, keys: KalmanKeys, approximation: Approximation) 
     return builder.build()
 
 
-@dataclass(frozen=True)
-class Correction:
-    """The state after a step's readings, and for each channel its innovation and whether that was used."""
-
-    state: ca.SX
-    innovations: Mapping[str, ca.SX]
-    used: Mapping[str, ca.SX]
-
-
 def add_kalman_filter(
-    builder: ObserverBuilder, system: StochasticModel, keys: KalmanKeys, approximation: Approximation
-) -> Correction:
-    """For an observer that is a Kalman filter and more."""
+    builder: ObserverBuilder,
+    system: StochasticModel,
+    keys: KalmanKeys,
+    approximation: Approximation,
+    amend: Callable[[Gaussian], Gaussian] = lambda belief: belief,
+) -> None:
+    """`amend` lets a second filter change the corrected belief: its mean is kept, its covariance only published."""
     with located("late"):
         require_names("measured output", keys.late, keys.measure)
     slots = len(keys.late) * keys.pending
@@ -76,16 +70,16 @@ def add_kalman_filter(
     carry = builder.memory(ca.SX.zeros(system.size))
 
     predict(builder, system, keys, approximation, belief, triangle, carry)
-    change, innovations, used = _correct(builder, system, keys, approximation, belief)
+    change, _, _ = correct(builder, system, keys, approximation, belief)
     correction, covariance = change.mean, ca.SX(change.covariance)
     state, new_carry = compensated_sum(mean[: system.size], carry, correction[: system.size])
     state = system.clip(state)
     for k in range(mean.numel()):
         covariance[k, k] = ca.if_else(covariance[k, k] < 0, 0, covariance[k, k])
     samples = correction[system.size :, 0]
-    builder.keep((mean, ca.vertcat(state, samples)), (triangle, packed(covariance)), (carry, new_carry))
-    _publish(builder, system, Gaussian(state, covariance[: system.size, : system.size]))
-    return Correction(state, innovations, used)
+    final = amend(Gaussian(state, covariance[: system.size, : system.size]))
+    builder.keep((mean, ca.vertcat(final.mean, samples)), (triangle, packed(covariance)), (carry, new_carry))
+    _publish(builder, system, final)
 
 
 def _own(belief: Gaussian, size: int) -> Gaussian:
@@ -119,7 +113,7 @@ def predict(
     )
 
 
-def _correct(
+def correct(
     builder: ObserverBuilder, system: StochasticModel, keys: KalmanKeys, approximation: Approximation, prior: Gaussian
 ) -> tuple[Gaussian, dict[str, ca.SX], dict[str, ca.SX]]:
     """The belief about the state's change and the pending samples. Readings are linearised at the prediction."""
