@@ -13,18 +13,18 @@ from fermsense.core.errors import InputError, JobError
 from fermsense.core.files import PathLike, csv_text, write_text
 from fermsense.embedded import export
 from fermsense.estimation import fit
-from fermsense.identifiability import audit
+from fermsense.identifiability import audit, audit_matrix
 from fermsense.measurements import Run, Signal
 from fermsense.models import Simulation, load_model, simulate
 from fermsense.observers import observe
+from fermsense.observers.metrics import rmse
 from fermsense.reports import plot
 from fermsense.studies.journal import Journal, Study
-from fermsense.studies.scoring import rms
 
 _HOURS, _STEP = 20.0, 0.05
 _START = pd.Timestamp("2025-03-03 08:00")
 _GUESSES = {"qO_max": 0.5, "qA_max": 0.2, "k1": 4.0}
-_PUMP_ERROR, _TRUE_INOCULUM = -0.12, 5.6
+_PUMP_ERROR, _TRUE_INOCULUM = -0.12, 4.5
 
 _ABOUT = (
     "All data are simulated and the kinetics are illustrative. The model is fitted to one run. The sensor is "
@@ -45,7 +45,7 @@ def demo(output: PathLike = "fermsense-demo") -> Study:
 
     journal.section("1/4 Audit: are acetate, oxygen and carbon dioxide sensors enough?")
     verdict = audit(folder / "model.toml", ["A", "O", "C"])
-    journal.add(verdict)
+    journal.add(audit_matrix(folder / "model.toml", ["A", "O", "C"]))
     journal.row("audit.rank", verdict.rank, passed=not verdict.unobservable, note=f"of {verdict.size} states")
 
     journal.section("2/4 Fit: three parameters from the training run")
@@ -66,7 +66,7 @@ def demo(output: PathLike = "fermsense-demo") -> Study:
     alone = simulate(folder / "fitted.toml", _HOURS, _STEP, run=folder / "validation.toml")
     journal.add(estimates)
     journal.figure("estimates", plot(estimates, names=["X", "mu", "A", "D_error"], baseline=alone, truth=truth))
-    errors = [rms(guess - truth["X"]) for guess in (estimates.at("X", truth.times), alone["X"])]
+    errors = [rmse(guess, truth["X"]) for guess in (estimates.at("X", truth.times), alone["X"])]
     journal.row("rmse.sensor", errors[0], passed=errors[0] < errors[1], note="biomass against the truth, g/kg")
     journal.row("rmse.model", errors[1], note="the baseline: the fitted model with no sensor")
 

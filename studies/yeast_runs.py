@@ -11,6 +11,7 @@ from fermsense.core.errors import InputError
 from fermsense.core.files import decode, read_bytes, write_text
 
 _CO2_RATE = "(Concentration - 0.04) / 100 * air * Pressure / (0.08314 * (273.15 + celsius))"
+_FOR_PLOTS = ("BASET", "STIRR", "pO2")
 
 
 def write_run_files(data: Path, folder: Path) -> list[Path]:
@@ -43,8 +44,8 @@ def _run_file(row: Mapping[str, str], data: Path, folder: Path) -> str:
             "schedules": {"F": [*([[0.0, 0.0]] if feed_on else []), [feed_on, feed]]},
             "files": [
                 export("CO2.dat", "Date", CER={"expr": _CO2_RATE, "unit": "mol/h"}),
-                export("online.CSV", "PDatTime", base="BASET", stirrer="STIRR", pO2="pO2"),
-                export("offline.csv", "ts", X="cX", S="cS", E="cE"),
+                export("online.CSV", "PDatTime", **{name: {"expr": name, "optional": True} for name in _FOR_PLOTS}),
+                export("offline.csv", "ts", X="cX", S="cS", E="cE") | {"sort": True},
             ],
         }
     )
