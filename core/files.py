@@ -97,7 +97,8 @@ class Decoder:
             raise InputError(f"cannot be decoded as {self._encoding}: {error}") from None
         if text and not self._started:
             text, self._started = text.removeprefix("\ufeff"), True
-        return self._newlines.decode(text, final).replace("\x1a", "")
+        text = self._newlines.decode(text, final)
+        return text.replace("\x1a", "") if "\x1a" in text else text  # how DOS ends a file
 
 
 def decode(content: bytes) -> str:
@@ -158,7 +159,7 @@ def _fields(columns: list[Any], kind: str) -> list[bytes]:
         # JSON has the shortest digits that read back exactly, and orjson writes them far faster than repr.
         block = np.column_stack([column.to_numpy(float if kind == "f" else np.int64) for column in columns])
         text = orjson.dumps(np.ascontiguousarray(block), option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
-        rows = text.replace(b"null", b"").split(b"],[")
+        rows = (text if np.isfinite(block).all() else text.replace(b"null", b"")).split(b"],[")
         for k in np.flatnonzero(np.isinf(block).any(axis=1)):
             rows[k] = ",".join(map(repr, block[k].tolist())).replace("nan", "").encode()
         return rows

@@ -3,8 +3,6 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
-from decimal import Decimal
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -15,7 +13,12 @@ from fermsense.measurements.dialect import Dialect, settle
 from fermsense.measurements.spelling import FAILED, MISSING, SWITCHES, Spelt, spelt, tidy
 from fermsense.measurements.tables import Table
 
-_SHARE_OF_LIMIT = {"missing": math.nan, "zero": 0.0, "half": 0.5, "limit": 1.0}
+_BELOW_LIMIT = {
+    "missing": (math.nan, "missing"),
+    "zero": (0, "zero"),
+    "half": (0.5, "half of it"),
+    "limit": (1, "the limit"),
+}
 _NO_NUMBER = "gives no number, and counts as missing"
 
 
@@ -75,20 +78,18 @@ class Numbers:
     def _from_text(self, table: Table) -> Parsed:
         """Each distinct cell is read once. The code -1, an empty cell, finds the entry added at the end."""
         codes, distinct = pd.factorize(table.cells[self._column])
-        texts = [
-            repr(float(c)) if isinstance(c, Real | Decimal) and not isinstance(c, bool) else tidy(c)
-            for c in distinct.tolist()
-        ]
+        texts = [tidy(cell) for cell in distinct.tolist()]
         native = [not isinstance(cell, str) for cell in distinct.tolist()]
         numbers = [None if text.casefold() in self._missing else spelt(text) for text in texts]
         self._marks |= {n.mark for n, own in zip(numbers, native, strict=True) if n and n.mark and not own}
         self._has_hundreds |= any(len(text) == 3 and text.isdigit() for text in texts)
-        self._learn_unit(numbers, table.headings[self._column].unit)
+        stated = table.heading(self._column).unit
+        self._learn_unit(numbers, stated)
         values, words = np.full(len(texts) + 1, np.nan), np.zeros(len(texts) + 1, bool)
         remarked = defaultdict(list)
         for k, (text, number) in enumerate(zip(texts, numbers, strict=True)):
             word, remark = text.casefold(), ""
-            if number and (number.unit or table.headings[self._column].unit) in self._units(table):
+            if number and (number.unit in (stated or self.unit, self.unit) or (number.bound and not number.unit)):
                 mark = "." if native[k] else self._mark_of(number, text, table)
                 if mark is None:
                     cell = table.cell(int(np.argmax(codes == k)), self._column)
@@ -105,9 +106,6 @@ class Numbers:
                 remarked[remark].append(k)
         remarks = [self._remark(table, np.isin(codes, found), what) for what, found in remarked.items()]
         return Parsed(values[codes], words[codes], remarks)
-
-    def _units(self, table: Table) -> tuple[str, ...]:
-        return (table.headings[self._column].unit or self.unit or "",)
 
     def _learn_unit(self, numbers: list[Spelt | None], stated: str) -> None:
         """A word after a number is its unit only if the header or every other number agrees: 1O is a slip."""
@@ -127,12 +125,10 @@ class Numbers:
         return "." if table.marks == {"."} and table.delimiter == "," else None
 
     def _value(self, number: Spelt, mark: str, text: str) -> tuple[float, str]:
-        value, choice = number.values[mark], self._dialect.below_limit
+        value = number.values[mark]
         if number.bound.startswith(("<", "≤")):
-            taken = {"missing": "missing", "zero": "zero", "half": "half the limit", "limit": "the limit"}[choice]
-            return value * _SHARE_OF_LIMIT[
-                choice
-            ], f"is below a limit, and counts as {taken} (see the key 'below_limit')"
+            share, taken = _BELOW_LIMIT[self._dialect.below_limit]
+            return value * share, f"is below a limit, and counts as {taken} (see the key 'below_limit')"
         if number.bound:
             return math.nan, "is above a limit, and counts as missing"
         if number.unit:

@@ -10,14 +10,14 @@ from fermsense.core.errors import InputError
 from fermsense.core.units import seconds_in
 from fermsense.measurements.cells import Numbers
 from fermsense.measurements.dialect import Dialect, settle
-from fermsense.measurements.spelling import is_value, tidy
-from fermsense.measurements.stamps import DAY, HOUR, SECOND, AmbiguousDate, Calendar, duration, in_utc
+from fermsense.measurements.spelling import tidy
+from fermsense.measurements.stamps import DAY, HOUR, SECOND, AmbiguousDate, Calendar, duration
 from fermsense.measurements.tables import Table
 from fermsense.measurements.time_column import UNIX_SECONDS, kind_and_unit, time_columns
+from fermsense.measurements.zones import ZONE_KEY, WallClock, lost_hours
 
 _SPREADSHEET_EPOCH = 25569  # its number for the first day of 1970
 _EPOCH = datetime(1970, 1, 1)
-_ZONE_KEY = 'time_zone = "Europe/Berlin" (or yours)'
 
 
 class Clock:
@@ -34,7 +34,8 @@ class Clock:
         self._numbers: dict[int, Numbers] = {}
         self._calendar = Calendar(dialect.date_order, (start.date() - _EPOCH.date()).days if start else None)
         self._opening: Table | None = None
-        self._latest, self._step, self._days = -np.inf, 0.0, 0.0
+        self._walls: dict[int, WallClock] = {}
+        self._latest, self._days = -np.inf, 0.0
         self.first_stamp: datetime | None = None
 
     @property
@@ -60,20 +61,23 @@ class Clock:
     def _durations(self, table: Table, columns: list[int], notes: list[str]) -> Array:
         cells = table.cells[columns[0]]
         if cells.dtype.kind == "m":
-            return (cells / pd.Timedelta(microseconds=1)).to_numpy(dtype=float)
+            return (cells.dt.total_seconds().to_numpy(dtype=float) * SECOND).round()
         texts = [tidy(cell) for cell in cells]
-        times = np.array([duration(text) for text in texts])
+        in_minutes = self._own_unit == "min"
+        times = np.array([duration(text) / (60 if in_minutes and text.count(":") == 1 else 1) for text in texts])
         rows = np.flatnonzero(np.isfinite(times))
         if columns != self.columns or not len(rows):
             return times
+        first, cell = times[rows[0]], table.cell(rows[0], columns[0])
         if self._latest == -np.inf:
-            first = times[rows[0]]
-            if self._dialect.offset is None and HOUR <= first < DAY and "d" not in texts[rows[0]]:
+            if self._dialect.offset is None and HOUR <= first < DAY and not in_minutes and "d" not in texts[rows[0]]:
                 keys = settle(f"offset = {-first / SECOND / seconds_in(self.unit or 'h'):.10g}", "0")
-                raise InputError(f"{table.cell(rows[0], columns[0])} may be a time of day or since the start; {keys}")
-            notes.append(f"{table.cell(rows[0], columns[0])} and the like were read as hours and minutes")
+                raise InputError(f"{cell} may be a time of day or since the start; {keys}")
+            notes.append(
+                f"{cell} and the like were read as {'minutes and seconds' if in_minutes else 'hours and minutes'}"
+            )
         before = np.concatenate([[self._latest], times[rows[:-1]]])
-        midnights = (before < DAY) & (times[rows] < before - DAY / 2)
+        midnights = (before < DAY) & (times[rows] < before - DAY / 2) & (self._dialect.offset is not None)
         if midnights.any():
             notes.append(f"{table.some(table.lines[rows[midnights]])}: the clock passed midnight")
         self._latest = times[rows[-1]]
@@ -100,11 +104,7 @@ class Clock:
             return shown, shown - ((cells.dt.tz_convert(None) - _EPOCH) / pd.Timedelta(microseconds=1)).to_numpy(float)
         texts = [cell if type(cell) is str else str(cell) for cell in cells.tolist()]
         if len(columns) == 2:
-            pairs = zip(texts, table.cells[columns[1]].astype(object).fillna(""), strict=True)
-            texts = [
-                f"{day.removesuffix(' 00:00:00')} {tidy(time)}".strip() if is_value(tidy(time) or "0") else ""
-                for day, time in pairs
-            ]
+            texts = list(map(_joined, texts, table.cells[columns[1]]))
         try:
             shown, offsets, bare = self._calendar.read(texts)
         except AmbiguousDate as error:
@@ -129,42 +129,17 @@ class Clock:
         origin, origin_offset = (first, first_offset) if self._start is None else _shown(self._start)
         local = known & np.isnan(offsets)
         if zone:
-            moments = np.where(
-                local, self._on_wall_clock(table, np.where(local, shown, np.nan), columns, notes), shown - offsets
-            )
-            origin = in_utc(np.array([origin]), zone, True)[0] if np.isnan(origin_offset) else origin - origin_offset
+            wall = self._walls.setdefault(columns[0], WallClock(zone))
+            origin = wall.passes(np.array([origin]))[0][0] if np.isnan(origin_offset) else origin - origin_offset
             if np.isnan(origin):
-                raise InputError(f"the start is a time that clocks in {zone} skip")
-            return moments - origin
+                raise InputError(f"the start is a time that {zone} skips")
+            moments = wall.moments(np.where(local, shown, np.nan), table, columns[0], notes)
+            return np.where(local, moments, shown - offsets) - origin
         if (odd := known & (local != np.isnan(origin_offset))).any():
             cell = table.cell(int(np.argmax(odd)), columns[0])
-            raise InputError(f"{cell} and the start do not both state their offset from UTC; {settle(_ZONE_KEY)}")
-        notes += _lost_hours(table, np.where(local, shown, np.nan))
+            raise InputError(f"{cell} and the start do not both state their offset from UTC; {settle(ZONE_KEY)}")
+        notes += lost_hours(np.where(local, shown, np.nan), table)
         return shown - np.nan_to_num(offsets) - (origin - np.nan_to_num(origin_offset))
-
-    def _on_wall_clock(self, table: Table, shown: Array, columns: list[int], notes: list[str]) -> Array:
-        """In the hour that comes twice, a row belongs to the first pass until the clock has gone back."""
-        zone = self._dialect.time_zone or ""
-        passes = in_utc(shown, zone, True), in_utc(shown, zone, False)
-        moments, second = np.minimum(*passes), np.maximum(*passes)
-        if (skipped := np.isfinite(shown) & np.isnan(moments)).any():
-            raise InputError(f"{table.cell(int(np.argmax(skipped)), columns[0])} is a time that clocks in {zone} skip")
-        rows = np.flatnonzero(np.isfinite(moments))
-        if columns != self.columns or not len(rows):
-            return moments
-        chain = np.concatenate([[self._latest - self._step, self._latest], moments[rows]])
-        twice = np.flatnonzero(moments[rows] < second[rows])
-        for k in twice:
-            earlier, previous, own = chain[k : k + 3]
-            if (own < previous <= second[rows[k]]) or (own == previous and previous >= earlier + HOUR > -np.inf):
-                chain[k + 2] = second[rows[k]]
-        if len(twice):
-            late = int((chain[2:] != moments[rows]).sum())
-            where = table.some(table.lines[rows[twice]])
-            notes.append(f"{where}: in the hour that comes twice; {late} of them were put after the clock change")
-        moments[rows] = chain[2:]
-        self._latest, self._step = chain[-1], chain[-1] - chain[-2]
-        return moments
 
 
 def _shown(moment: datetime) -> tuple[float, float]:
@@ -172,16 +147,6 @@ def _shown(moment: datetime) -> tuple[float, float]:
     return (moment.replace(tzinfo=None) - _EPOCH) / tick, np.nan if offset is None else offset / tick
 
 
-def _lost_hours(table: Table, shown: Array) -> list[str]:
-    """A lone gap of an hour early on a Sunday in spring is how summer time begins."""
-    steps = np.diff(shown)
-    for k in (
-        np.flatnonzero((steps[1:] >= HOUR) & (np.abs(steps[1:] - HOUR - steps[:-1]) < 0.5 * steps[:-1].clip(max=HOUR)))[
-            :100
-        ]
-        + 2
-    ):
-        after = _EPOCH + timedelta(microseconds=shown[k])
-        if after.weekday() == 6 and 1 <= after.hour <= 4 and after.month in (3, 4, 9, 10):
-            return [f"{table.line(table.lines[k])}: an hour is missing; if the clocks changed, {settle(_ZONE_KEY)}"]
-    return []
+def _joined(day: str, time: object) -> str:
+    """A workbook's date comes with a time of midnight, which gives way to the time beside it."""
+    return day if pd.isna(time) else f"{day.removesuffix(' 00:00:00')} {tidy(time)}"

@@ -41,28 +41,32 @@ class DelimitedText:
 
     def feed(self, content: bytes, final: bool) -> Table | None:
         guessed = self._decoder.guessed
-        text = self.rest + self._decoder(content, final).replace("\0", "")
+        text = self.rest + self._decoder(content, final)
+        if "\0" in text:  # padding
+            text = text.replace("\0", "")
         if self._decoder.guessed and not guessed:
             self._notes.append("not UTF-8, so read as Western European; the key 'encoding' names another code page")
-        end = len(text) if final else self._complete(text)
-        if len(text) - end > _LONGEST_LINE:
+        start = (
+            0
+            if self._layout
+            else self._open(text[: _TOP_CHARACTERS * 16] if final else text[: text.rfind("\n") + 1], final)
+        )
+        text = text[start:]
+        end = 0 if start is None else len(text) if final else self._complete(text)
+        body, self.rest = text[:end], text[end:]
+        if len(self.rest) > _LONGEST_LINE:
             raise InputError(
                 f"line {self._line}: no row ends within {_LONGEST_LINE // 2**20} MB; is a quote left open?"
             )
-        start = 0 if self._layout else self._open(text[: min(end, _TOP_CHARACTERS * 16)], final)
-        if start is None:
-            self.rest = text
-            return None
-        body, self.rest = text[start:end], text[end:]
-        del text
-        table = self._table(body) if body and not body.isspace() else None
-        self._line += body.count("\n")
+        line_ends = body.count("\n")
+        table = self._table(body, line_ends + (not body.endswith("\n"))) if body and not body.isspace() else None
+        self._line += line_ends
         return table
 
     def _complete(self, text: str) -> int:
         """Up to the last line end that is not inside quotes."""
         end = text.rfind("\n") + 1
-        if self._layout and '"' in text:
+        if '"' in text:
             # A further line joins the last row if that is open, and else makes a row of its own.
             *_, (line, _) = _records(text[:end] + "x", self._delimiter, self._line)
             end = _start_of_line(text, line - self._line)
@@ -75,7 +79,12 @@ class DelimitedText:
         top = top[: top.find("\n", _TOP_CHARACTERS) + 1 or None]
         self._delimiter = self._dialect.delimiter or (stated[1] if stated and stated[1].isascii() else _delimiter(top))
         rows = _top_rows(top, self._delimiter)
-        layout = find_layout(rows, self._dialect) if final or any(row.is_record for row in rows) else None
+        records = sum(row.is_record for row in rows)
+        # In a growing file, a first line of numbers may yet turn out to be a title.
+        is_early = (
+            not final and records < 3 and not self._dialect.columns and all(row.is_data for row in rows if row.filled)
+        )
+        layout = find_layout(rows, self._dialect) if final or (records and not is_early) else None
         if layout is None and (final or len(rows) == TOP_ROWS):
             if not text.strip():
                 raise InputError("is empty")
@@ -86,13 +95,13 @@ class DelimitedText:
         self._notes += layout.notes
         return _start_of_line(text, self._line - 1)
 
-    def _table(self, body: str) -> Table:
+    def _table(self, body: str, count: int) -> Table:
         assert self._layout
         headings, delimiter = self._layout.headings, self._delimiter
         top = _top_rows(body[: body.find("\n", _TOP_CHARACTERS // 16) + 1 or None], delimiter, self._line)
         self._marks |= decimal_marks(cell for row in top if row.is_record for cell in row.cells)
         doubtful = set() if self._marks or delimiter == "," else _doubtful(top)
-        count, usual = body.count("\n") + (not body.endswith("\n")), len(self._layout.first.cells)
+        usual = len(self._layout.first.cells)
         lines, frame = np.arange(self._line, self._line + count), None
         if body.count(delimiter) == count * (usual - 1) and len(top[0].cells) == usual:
             frame = self._parse(body, max(usual, len(headings)), doubtful)
@@ -180,6 +189,8 @@ def _delimiter(top: str) -> str:
 
     def freed(delimiter: str) -> int:
         rows = [[tidy(cell).strip('"') for cell in line.split(delimiter)] for line in lines if delimiter in line]
+        # A title has spaces between its words, and numbers among them.
+        rows = [cells for cells in rows if delimiter != " " or 2 * sum(map(is_value, cells)) > sum(map(bool, cells))]
         return sum(is_value(cell) for cells in rows for cell in cells)
 
     scores = {delimiter: freed(delimiter) for delimiter in _DELIMITERS}

@@ -19,8 +19,9 @@ from fermsense.measurements.feeds import STANDARD_INPUT
 from fermsense.measurements.rows import Rows, fingerprints, settle_repeats
 from fermsense.measurements.run import Run
 from fermsense.measurements.spelling import MISSING, SUMMARY, is_comment, is_value, tidy
-from fermsense.measurements.tables import LARGEST_TABLE, Table
+from fermsense.measurements.tables import LARGEST_TABLE, Heading, Table
 from fermsense.measurements.workbooks import is_workbook, table_from_workbook
+from fermsense.measurements.zones import ZONE_KEY
 
 
 def read_table(content: bytes, dialect: Dialect, notes: list[str]) -> Table:
@@ -42,6 +43,13 @@ def content_of(path: Path) -> bytes:
 
 def _is_summary(label: object) -> bool:
     return bool(SUMMARY.fullmatch(tidy(label).casefold()))
+
+
+def _is_new_header(texts: list[str], table: Table) -> bool:
+    """A logger that restarts writes its header again, which matters only if that differs."""
+    new = [Heading.of(text.removeprefix("#")).text for text in texts if text]
+    old = [heading.text for heading in table.headings if heading.text]
+    return len(new) > 1 and new != old and bool(set(new) & set(old)) and not any(map(is_value, new))
 
 
 class Export(ABC):
@@ -116,6 +124,10 @@ class Export(ABC):
             if MISSING.issuperset(map(str.casefold, texts)):
                 continue
             what = "a row with no time and no readings was passed over"
+            if _is_new_header(texts, table):
+                raise InputError(
+                    f"{table.line(table.lines[row])}: a new header changes the columns; split the file there"
+                )
             if is_comment(texts[0]):
                 what = "a comment was passed over"
             elif any(is_value(text) for k, text in enumerate(texts) if k not in self.clock.columns):
@@ -147,6 +159,6 @@ class Export(ABC):
             row = int(np.argmax(steps < 0))
             earlier = tidy(table.cells[column].iloc[row - 1]) if row else self._last_cell
             may_be_clocks = self.clock.has_dates and not self.dialect.time_zone
-            keys = ["sort = true", *['time_zone = "Europe/Berlin" (or yours) if the clocks went back'] * may_be_clocks]
+            keys = ["sort = true", *[f"{ZONE_KEY} if the clocks went back"] * may_be_clocks]
             raise InputError(f"{table.cell(row, column)} follows {earlier!r}, so time runs backwards; {settle(*keys)}")
         self._last_cell = tidy(table.cells[column].iloc[-1]) if len(table) else self._last_cell

@@ -11,7 +11,7 @@ import numpy as np
 from fermsense.core.errors import InputError, located, warn
 from fermsense.measurements.delimited import DelimitedText
 from fermsense.measurements.exports import Export
-from fermsense.measurements.feeds import feed_of
+from fermsense.measurements.feeds import PipeFeed, feed_of
 from fermsense.measurements.plain import PlainExport
 from fermsense.measurements.reading import is_run_file, named_after
 from fermsense.measurements.run import Run
@@ -85,6 +85,10 @@ class GrowingRun:
     @property
     def ended(self) -> bool:
         return all(source.feed.ended for source in self._sources)
+
+    @property
+    def is_piped(self) -> bool:
+        return any(isinstance(source.feed, PipeFeed) for source in self._sources)
 
     @property
     def is_troubled(self) -> bool:

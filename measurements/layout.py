@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby, pairwise
 
 from fermsense.core.errors import InputError
@@ -24,21 +25,21 @@ class Row:
     line: int
     cells: list[str]
 
-    @property
+    @cached_property
     def filled(self) -> list[str]:
         return [cell for cell in self.cells if cell]
+
+    @property
+    def _words(self) -> list[str]:
+        return [cell for cell in self.filled if not is_value(cell)]
 
     @property
     def is_units(self) -> bool:
         return 2 * sum(bool(_LOOKS_LIKE_UNIT.fullmatch(cell)) for cell in self.filled) >= len(self.filled)
 
-    @property
+    @cached_property
     def is_data(self) -> bool:
-        has_units = any(
-            _LOOKS_LIKE_UNIT.fullmatch(cell)
-            for cell in self.filled
-            if not is_value(cell) and cell.casefold() not in MISSING
-        )
+        has_units = any(_LOOKS_LIKE_UNIT.fullmatch(cell) and cell.casefold() not in MISSING for cell in self._words)
         # Among units, 1 is that of a pure number.
         values = (cell for cell in self.filled if is_value(cell) and not (cell == "1" and has_units))
         return not is_comment(self.cells[0]) and any(values)
@@ -89,29 +90,31 @@ def find_layout(rows: Sequence[Row], dialect: Dialect) -> Layout | None:
 
 
 def _header(rows: Sequence[Row], dialect: Dialect) -> Row | None:
-    """The row with the most names in any stretch of text that data follow."""
+    """Of the stretches of text that data follow, the first in which a row names the most fields."""
     if dialect.header:
         return next((row for row in rows if row.line == dialect.header), None)
-    stretches = [(is_data, list(group)) for is_data, group in groupby(rows, lambda row: row.is_data)]
-    candidates = []
-    for (is_data, text), (_, data) in pairwise(stretches):
-        if not is_data:
-            best = max(
-                text, key=lambda row: (row.cells[0][:2] != "# ", len(set(row.filled)), not row.is_units, row.line)
-            )
-            candidates.append((data[0].is_record, len(set(best.filled)), -best.line, best))
-    best_row = max(candidates, key=lambda entry: entry[:3])[3] if candidates else None
-    # Names such as 600 make a header look like data, but its first cell is still a word.
+    stretches = [list(group) for _, group in groupby(rows, lambda row: row.is_data)]
+    pairs = [(max(text, key=_fitness), data[0]) for text, data in pairwise(stretches) if data[0].is_data]
+    if not pairs:
+        return _header_with_numbers(rows, 0)
+    best, _ = max(pairs, key=lambda pair: (pair[1].is_record, min(len(set(pair[0].filled)), len(pair[1].cells))))
+    above = [row for row in rows if row.line < best.line]
+    numeric = [row for row in above if all(map(is_value, row.filled)) and len(row.filled) >= len(best.filled)]
+    return _header_with_numbers(above, len(best.filled)) or (None if len(numeric) > 1 else best)
+
+
+def _fitness(row: Row) -> tuple[bool, int, bool, int]:
+    return not row.cells[0].startswith("# "), len(set(row.filled)), not row.is_units, row.line
+
+
+def _header_with_numbers(rows: Sequence[Row], narrowest: int) -> Row | None:
+    """A name such as 600 makes a header look like data, but its first cell is still a word."""
     for row, following in pairwise(rows):
-        if is_value(row.filled[0]) or row is best_row:
+        if is_value(row.filled[0]):
             break
-        is_widest = len(row.filled) >= len(following.filled) and len(row.filled) > len(
-            best_row.filled if best_row else ""
-        )
-        if is_widest and is_value(following.filled[0]):
+        if is_value(following.filled[0]) and len(following.filled) <= len(row.filled) > narrowest:
             return row
-    earlier = [row for row in rows if best_row and row.line < best_row.line and all(map(is_value, row.filled))]
-    return None if best_row and sum(len(row.filled) >= len(best_row.filled) for row in earlier) > 1 else best_row
+    return None
 
 
 def _spread(headings: list[Heading], data: Sequence[Row]) -> list[Heading] | None:

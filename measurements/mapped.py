@@ -33,6 +33,7 @@ class SignalKeys(Schema):
     weight: Expression | None = None
     delay: Expression | None = None
     arrival: str | None = None
+    optional: bool = False
 
 
 class FileKeys(Dialect):
@@ -41,13 +42,13 @@ class FileKeys(Dialect):
 
 
 class MappedExport(Export):
-    """`used` collects the constants that its formulas name."""
+    """`used` collects what a model need not know: optional signals, and the constants that formulas name."""
 
     def __init__(self, keys: FileKeys, unit: str, start: datetime | None, constants: Mapping[str, float]) -> None:
         super().__init__(keys, unit, start)
         self._signals, self._constants = keys.signals, constants
         self._recipes: dict[str, tuple[Formula | None, dict[str, int]]] = {}
-        self.used: set[str] = set()
+        self.used = {name for name, signal in keys.signals.items() if signal.optional}
 
     def _recipe(self, text: str, table: Table) -> tuple[Formula | None, dict[str, int]]:
         """A column's name needs no formula, whatever characters it holds."""

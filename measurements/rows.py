@@ -47,8 +47,8 @@ def fingerprints(table: Table, times: Array) -> Array:
 
 def _canonical(cell: object) -> str:
     """One piece of a file may hold as a number what another holds as text."""
-    if isinstance(cell, int | float):
-        return repr(float(cell))
+    if isinstance(cell, float):
+        return repr(cell)
     number = spelt(text := tidy(cell))
     return f"{number.bound}{min(number.values.values())!r}{number.unit}" if number else text
 

@@ -24,6 +24,7 @@ _NUMBER = re.compile(
 _CONVENTIONS = {
     mark: re.compile(rf"([1-9]\d{{0,2}}([{other}' ]\d{{3}})+|\d*)([{mark}]\d*)?") for mark, other in (".,", ",.")
 }
+_TO_PLAIN_DIGITS = {mark: str.maketrans(mark, ".", f"{other}' ") for mark, other in (".,", ",.")}
 _MONTH = r"[^\W\d_]{3,9}\.?"
 DATE = re.compile(
     rf"(?:{_MONTH},? )?(?:\d{{1,4}}([./-]) ?\d\d?\1 ?\d{{1,4}}(?!\d)"
@@ -64,12 +65,11 @@ def spelt(text: str) -> Spelt | None:
     digits, values = match["digits"], {}
     for mark, convention in _CONVENTIONS.items():
         if convention.fullmatch(digits):
-            bare = "".join(c if c.isdigit() else "." for c in digits if c.isdigit() or c == mark)
-            size = float(bare + (match["exponent"] or ""))
+            size = float(digits.translate(_TO_PLAIN_DIGITS[mark]) + (match["exponent"] or ""))
             values[mark] = -size if match["minus"] or match["sign"] in ("-", "–") else size
     if match["exponent"] and len(values) == 2:  # nobody groups the digits of a mantissa
         values = {mark: value for mark, value in values.items() if mark in digits} or values
-    is_plain = not match["minus"] and sum(not c.isdigit() for c in digits) < 2
+    is_plain = not match["minus"] and " " not in digits and "'" not in digits
     return Spelt(values, match["bound"] or "", match["unit"] or "", is_plain) if values else None
 
 

@@ -4,7 +4,6 @@ import re
 from datetime import date
 
 import numpy as np
-import pandas as pd
 
 from fermsense.core.arrays import Array
 from fermsense.core.errors import InputError
@@ -19,6 +18,7 @@ _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _MONTH_NAMES = "jan|jän feb|fév mar|mär|mrz apr|avr may|mai jun|juin jul|juil aug|aoû sep oct|okt nov dec|dez|déc"
 _MONTHS = [tuple(names.split("|")) for names in _MONTH_NAMES.split()]
 _ZONE = re.compile(r"(.*?) ?(?:(Z|UTC|GMT)|(?:UTC|GMT)?([+-])([01]?\d):?([0-5]\d)?)")
+_YEARS = range(1800, 2250)
 _CLOSE_DAYS, _FAR_DAYS = 7, 20
 
 
@@ -56,9 +56,10 @@ def _day(text: str, order: str) -> float:
     number = next((str(k) for k, names in enumerate(_MONTHS, 1) if month.startswith(names)), month)
     try:
         century = {2: 2000 if int(year) < 70 else 1900, 4: 0}[len(year)]
-        return date(century + int(year), int(number), int(day)).toordinal() - _EPOCH
-    except (ValueError, KeyError):
+        found = date(century + int(year), int(number), int(day))
+    except (ValueError, KeyError, OverflowError):
         return np.nan
+    return found.toordinal() - _EPOCH if found.year in _YEARS else np.nan
 
 
 class Calendar:
@@ -115,11 +116,3 @@ class AmbiguousDate(InputError):
     def __init__(self, example: str, problem: str) -> None:
         super().__init__(problem)
         self.example = example
-
-
-def in_utc(readings: Array, zone: str, summer: bool) -> Array:
-    """A wall clock's readings. One that the clock shows twice is the first if `summer`; one it skips is NaN."""
-    known = np.isfinite(readings)
-    local = pd.DatetimeIndex(np.where(known, readings, 0).astype("int64").astype("datetime64[us]"))
-    aware = local.tz_localize(zone, ambiguous=np.full(len(local), summer), nonexistent="NaT")
-    return np.where(known & ~aware.isna(), aware.asi8, np.nan)

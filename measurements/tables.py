@@ -76,8 +76,11 @@ class Table:
             raise unknown_name("column", name, [heading.name for heading in self.headings if heading.name])
         return found
 
+    def heading(self, column: int) -> Heading:
+        return self.headings[column] if column < len(self.headings) else Heading("", "", "")
+
     def label(self, column: int) -> str:
-        name = self.headings[column].name if column < len(self.headings) else ""
+        name = self.heading(column).name
         return f"column {name!r}" if name else f"column {column + 1}"
 
     def line(self, number: int) -> str:
@@ -107,5 +110,5 @@ def table_from_frame(frame: pd.DataFrame) -> Table:
         raise InputError("holds no rows of data")
     headings = [Heading.of(*map(str, name[:2] if isinstance(name, tuple) else [name])) for name, _ in columns]
     marks = decimal_marks(cell for _, cells in columns for cell in cells.iloc[:100])
-    cells = [cells.reset_index(drop=True) for _, cells in columns]
+    cells = [cells.reset_index(drop=True).copy() for _, cells in columns]
     return Table(headings, cells, np.arange(1, len(frame) + 1), frozenset(marks))

@@ -15,6 +15,7 @@ UNIX_SECONDS = (1e9, 3e9)
 _SPREADSHEET_DAYS = (32874, 62000)  # 1990 to 2069
 _TIME_NAME = re.compile(r"(?:(?i:(?:elapsed|process|run|batch)?[ _]?time|zeit)|t)(?:(?: in |[ _,/]+)(\w+))?")
 _STAMP_NAME = re.compile(r"time[ _]?stamp|date[ _/]?(time)?|datum|zeitstempel", re.IGNORECASE)
+_MINUTES_FIRST = re.compile(r"min\w*|(mm?|min):(ss?|sec)", re.IGNORECASE)
 _MIDNIGHT = " 00:00:00"
 
 
@@ -69,10 +70,10 @@ def kind_and_unit(table: Table, column: int, dialect: Dialect) -> tuple[str, str
     """One of stamp, duration, spreadsheet, unix and number; and a number's unit, if that is stated."""
     heading, cells = table.headings[column], table.cells[column]
     [first] = _first_values(cells)
+    if DURATION.fullmatch(first) or cells.dtype.kind == "m":
+        return "duration", "min" if _MINUTES_FIRST.fullmatch(dialect.time_unit or heading.unit) else ""
     if DATE.match(first):
         return "stamp", ""
-    if DURATION.fullmatch(first) or cells.dtype.kind == "m":
-        return "duration", ""
     if dialect.time_unit:
         return "number", dialect.time_unit
     numbers = list(filter(None, (spelt(tidy(cell)) for cell in (*cells.iloc[:100], *cells.iloc[-100:]))))

@@ -118,6 +118,8 @@ def _keep_up(follower: Follower, growing: GrowingRun, idle: float, stopped: Call
         elif time.monotonic() - heard >= idle and not growing.is_troubled:
             return _IDLE
         else:
+            if not (growing.is_piped or growing.is_troubled):
+                follower.require_caught_up()
             time.sleep(_POLL_SECONDS)
         if time.monotonic() - saved >= _CHECKPOINT_SECONDS and follower.save():
             saved = time.monotonic()
