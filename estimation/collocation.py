@@ -64,9 +64,7 @@ class Collocation(Transcription):
         self.problem, self.meshes, self.trajectories = problem, meshes, trajectories
         self.points = Points(problem, meshes)
         physical = self._with_lifted(coordinates, states)
-        floor = np.concatenate([least_ranges(problem.base), np.zeros(len(problem.base.lifted.names))])
-        self.scales = np.maximum(np.abs(physical).max(axis=1), floor)
-        self.scales[self.scales == 0] = 1.0
+        self.scales = self._ranges(coordinates, states, physical)
         self.guess = self._pack(coordinates, physical)
 
         w = ca.MX.sym("w", len(self.guess))
@@ -101,6 +99,15 @@ class Collocation(Transcription):
 
     def steady_states(self, w: Array) -> list[Array]:
         return [states[:, 0] for states in self.states(w)[self.points.starts :]]
+
+    def _ranges(self, coordinates: Array, states: Sequence[Array], physical: Array) -> Array:
+        """A lifted variable that stays near zero is scaled by what a small change of the states makes of it."""
+        ranges, count = np.abs(physical).max(axis=1), len(self.problem.base.states)
+        ranges[:count] = np.maximum(ranges[:count], least_ranges(self.problem.base))
+        if count < len(ranges):
+            nudged = self._with_lifted(coordinates, [own + 1e-3 * ranges[:count, None] for own in states])
+            ranges = np.fmax(ranges, np.abs(nudged - physical).max(axis=1))
+        return np.where(ranges > 0, ranges, 1.0)
 
     def _pack(self, coordinates: Array, physical: Array) -> Array:
         return np.concatenate([coordinates, (physical.T / self.scales).ravel()])

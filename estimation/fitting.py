@@ -10,6 +10,7 @@ from scipy.linalg import LinAlgError
 
 from fermsense.core.arrays import Array, nonzeros
 from fermsense.core.errors import InputError, JobError, import_extra, located, require_names
+from fermsense.core.graph import switches
 from fermsense.core.interrupts import interruptible
 from fermsense.estimation import ipopt
 from fermsense.estimation.assessment import Uncertainty, assess, estimate_table, remarks_on, residual_table
@@ -28,6 +29,7 @@ from fermsense.models import ModelLike
 log = logging.getLogger("fermsense")
 
 _MOST_PASSES = 8
+_HOPELESS = 1e3  # a mesh error, in standard errors, at which the solution is not the model's
 _NO_MOVE = 1e-6  # of the scaled variables
 
 
@@ -76,6 +78,7 @@ class _Search:
         self._uncertainty = Uncertainty.unknown(len(problem.unknowns))
         self._cost = self._mesh_error = np.nan
         self._steps = self._iterations = self._variables = 0
+        self._confirmed = np.inf, self._coordinates, self._predictions  # the best that the integrator has seen
         self._remarks: list[str] = []
 
     def run(self) -> Fit:
@@ -152,9 +155,9 @@ class _Search:
         return self._conclude(transcription, linearisation)
 
     def _is_spurious(self, transcription: Transcription, w: Array, before: Array) -> bool:
-        """Whether IPOPT went from a point that can be simulated to one that cannot."""
+        """Whether IPOPT went from a point that can be simulated to one where the integrator contradicts it."""
         count = len(self._coordinates)
-        if self._problem.constraints or transcription.simulated(w[:count], w) is not None:
+        if self._problem.constraints or not transcription.is_spurious(w, before):
             return False
         if transcription.simulated(before[:count], before) is None:
             return False
@@ -173,6 +176,9 @@ class _Search:
     ) -> bool:
         """Check a solution against the integrator, and prepare the next pass if it does not hold."""
         self._predictions = self._discretiser.predictions(w)
+        readings = self._discretiser.readings
+        if (sse := float(np.sum((readings.weight * (self._predictions - readings.value)) ** 2))) < self._confirmed[0]:
+            self._confirmed = sse, w[: len(self._coordinates)], self._predictions
         self._mesh_error = mesh_error(transcription, w, linearisation, self._predictions)
         log.debug("The mesh may move the estimates by %.2g standard errors", self._mesh_error)
         stuck = descent is not None and not (descent.feasible and descent.converged)
@@ -186,9 +192,10 @@ class _Search:
             and descent.feasible
             and not self._problem.constraints
         ):
+            kinks = switches(self._problem.base.rhs)
             self._remarks.append(
-                f"IPOPT ended with {solution.status}, as it does at a kink of min, max or where; "
-                "these are the values at which Gauss-Newton steps converged. smooth_min and smooth_max avoid kinks."
+                f"IPOPT ended with {solution.status}; these are the values at which Gauss-Newton steps converged."
+                + (" A kink of min, max or where does that; smooth_min and smooth_max have none." if kinks else "")
             )
             return self._conclude(transcription, descent.linearisation)
         if not (descent and descent.linearisation) and np.isfinite(solution.w).all():
@@ -204,6 +211,13 @@ class _Search:
             self._predictions = np.full(len(self._predictions), np.nan)
 
     def _conclude(self, transcription: Transcription, linearisation: Linearisation) -> bool:
+        if self._mesh_error > _HOPELESS and self._numerics.element_length is None:
+            self._cost, self._coordinates, self._predictions = self._confirmed
+            self._remarks.append(
+                "The fit went to values at which no mesh follows the model; these are the best that were confirmed. "
+                "Look for an estimate that has run to zero or far away, and give it a min or a max."
+            )
+            return False
         self._uncertainty = assess(transcription, linearisation)
         if self._mesh_error > self._numerics.mesh_tolerance:
             self._remarks.append(

@@ -163,7 +163,7 @@ def _on_own_sides(transcription: Transcription, w: Array, trials: Trials, tolera
     careful = "verified" if trials == "corrected" else trials
     if ((side != 0) & (np.abs(first.w[:count]) < _AT_ZERO)).any():
         second = _descend(transcription, first.w, (lower, upper), careful, tolerance, note)
-    elif transcription.simulated(first.w[:count], first.w) is None:
+    elif transcription.is_spurious(first.w, w):
         second = _descend(transcription, w, (lower, upper), careful, tolerance, note)
     else:
         return first
@@ -192,7 +192,7 @@ def _descend(
                 condensed.jacobian,
                 bounds=condensed.bounds,
                 ftol=tolerance,
-                xtol=1e-10,
+                xtol=1e-3 if trials == "simulated" else 1e-10,  # there, the Jacobian is only the mesh's
                 gtol=None,
                 max_nfev=_MOST_EVALUATIONS,
             )

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import io
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,7 +42,7 @@ def finish(
         "acceptable_compl_inf_tol": 1e20,
         "acceptable_dual_inf_tol": 1e20,
         "max_iter": 25 if warm else 300,
-        **({} if warm else {"mu_init": 1e-4}),
+        **({} if warm else {"mu_init": 1e-6}),
         **numerics.ipopt,
     }
     if solver == "pyomo":
@@ -53,7 +54,14 @@ def finish(
             solution = ipopt.solve(transcription.nlp(w, False), solver, options | {"max_iter": 0}, warm)
             if solution.converged:
                 return solution
-        return ipopt.solve(transcription.nlp(w, numerics.hessian == "exact"), solver, options, warm)
+        nlp = transcription.nlp(w, numerics.hessian == "exact")
+        solution = ipopt.solve(nlp, solver, options, warm)
+        if warm or not solution.converged or (reached := transcription.typical_cost(solution.w)) > scale / 10:
+            return solution
+        # The tolerance was relative to the cost at the start, which has turned out far too high.
+        options |= {"obj_scaling_factor": 1 / reached, "mu_init": 1e-9}
+        again = ipopt.solve(replace(nlp, guess=solution.w), solver, options, solution.multipliers)
+    return replace(again if again.converged else solution, iterations=solution.iterations + again.iterations)
 
 
 def _multipliers(transcription: Transcription, linearisation: Linearisation) -> ipopt.Multipliers:

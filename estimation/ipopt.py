@@ -14,10 +14,16 @@ from fermsense.estimation.nlp import Nlp, compressed_columns
 
 Options = Mapping[str, Any]
 
-_QUIET = {"print_level": 0, "sb": "yes", "option_file_name": "", "bound_relax_factor": 0.0}
+_ALWAYS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",
+    "bound_relax_factor": 0.0,
+    "mumps_permuting_scaling": 0,  # its matching can take many minutes on a collocation matrix of a few thousand rows
+}
 # With its default pivot tolerance MUMPS needs minutes for one step on a large collocation matrix.
 _LARGE = 10_000
-_MUMPS_FOR_LARGE = {"mumps_pivtol": 1e-3, "mumps_permuting_scaling": 0, "mumps_scaling": 0, "constr_mult_init_max": 0.0}
+_MUMPS_FOR_LARGE = {"mumps_pivtol": 1e-3, "mumps_scaling": 0, "constr_mult_init_max": 0.0}
 _WARM = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-9,
@@ -79,7 +85,7 @@ def default_interface() -> str:
 
 def solve(nlp: Nlp, interface: str, options: Options, warm: Multipliers | None = None) -> Solution:
     """With `warm`, the guess is taken to be near the solution and is not pushed away from its bounds."""
-    tuned = {**_QUIET, **(_MUMPS_FOR_LARGE if len(nlp.guess) > _LARGE else {}), **(_WARM if warm else {})}
+    tuned = {**_ALWAYS, **(_MUMPS_FOR_LARGE if len(nlp.guess) > _LARGE else {}), **(_WARM if warm else {})}
     solution = (_with_cyipopt if interface == "cyipopt" else _with_casadi)(nlp, {**tuned, **options}, warm)
     if solution.status == "Invalid_Option":
         raise InputError("IPOPT refuses an option, or lacks the linear solver; check Numerics.ipopt")

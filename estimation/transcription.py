@@ -77,6 +77,12 @@ class Transcription(ABC):
         )
         return float(np.abs(points[:, : len(self.problem.base.states)]).max(initial=0))
 
+    def is_spurious(self, w: Array, before: Array) -> bool:
+        """Whether the integrator fails at w's estimates, or finds quite other states that fit worse than `before`."""
+        if (simulated := self.simulated(w[: self.unknown_count], w)) is None:
+            return True
+        return self.size_of(simulated - w) > 0.2 and self.typical_cost(simulated) > 2 * self.typical_cost(before)
+
     @abstractmethod
     def simulated(self, coordinates: Array, near: Array | None = None) -> Array | None:
         """w with states from an accurate integrator, or None if that fails. Steady states start from `near`."""

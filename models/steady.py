@@ -15,7 +15,7 @@ from fermsense.core.results import Result
 from fermsense.models.integration import state_scales
 from fermsense.models.model import Model
 from fermsense.models.model_file import ModelLike
-from fermsense.models.transients import autonomous, jacobian, magnitudes, shown_names, stretches
+from fermsense.models.transients import autonomous, jacobian, magnitudes, shown_names, stretches, swings
 
 _SINGULAR = 1e-13  # the slowest rate of relaxation, relative to the fastest, below which a root is not isolated
 
@@ -107,9 +107,14 @@ def root_amid(model: Model, states: Array) -> Array | None:
     if (root := root_near(model, tail.mean(axis=1))) is None:
         return None
     reach = np.ptp(tail, axis=1) + 0.05 * magnitudes(model, tail)
-    speeds = np.abs(SteadyState(model, root).eigenvalues)
-    amid = np.mean(np.abs(root - tail.mean(axis=1)) <= reach) > 0.9
-    return root if amid and speeds.min() > _SINGULAR * speeds.max() else None
+    eigenvalues = SteadyState(model, root).eigenvalues
+    if np.abs(eigenvalues).min() <= _SINGULAR * np.abs(eigenvalues).max():
+        return None
+    # A trajectory that passes a saddle lingers there for a while; one that circles a repelling root swings back.
+    repelled = ((eigenvalues.real > 0) & (eigenvalues.imag == 0)).any() and swings(model, tail) < 3
+    if repelled and not np.array_equal(tail[:, -1], states[:, 0]):
+        return None
+    return root if np.mean(np.abs(root - tail.mean(axis=1)) <= reach) > 0.9 else None
 
 
 def settle(model: Model) -> Array:

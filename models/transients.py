@@ -58,6 +58,13 @@ def jacobian(function: ca.Function, by: str, x: Array, u: Array, p: Array) -> Ar
     return values.reshape(function.numel_out(0), -1)
 
 
+def swings(model: Model, states: Array) -> int:
+    """How often the state that moves most crosses its mean, rounding aside."""
+    widths = np.ptp(states, axis=1) / magnitudes(model, states)
+    widest = states[np.argmax(widths)]
+    return int(np.sum(np.diff(widest > widest.mean()))) if widths.max() > 1e-5 else 0
+
+
 def stretches(model: Model) -> Iterator[tuple[Array, Array]]:
     """Times and states over ever longer stretches of one simulation."""
     scenario, x, start = bind(model), model.x0, 0.0
@@ -72,9 +79,7 @@ def stretches(model: Model) -> Iterator[tuple[Array, Array]]:
         states = Integrator(scenario, times, 1e-7)(x, model.p0)
         yield start + times, states
         x, start = states[:, -1], start + duration
-        swings = np.ptp(states, axis=1) / magnitudes(model, states)
-        widest = states[np.argmax(swings)]
-        if swings.max() < 1e-5 or np.sum(np.diff(widest > widest.mean())) < _MOST_SWINGS:
+        if swings(model, states) < _MOST_SWINGS:
             duration *= 3
 
 
