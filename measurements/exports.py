@@ -86,6 +86,8 @@ class Export(ABC):
             if timed[row] and not _is_summary(table.cells[0].iloc[row]):
                 break
             timed[row] = False
+        if len(table) and self._is_stub(table, times):
+            timed[-1] = False
         self._account_for_untimed(table, timed)
         table, times = table.where(timed), times[timed]
         self._check_overrun(table)
@@ -108,6 +110,12 @@ class Export(ABC):
     def release(self, before: float, except_at: Array) -> None:
         times = self.rows.times
         self.rows, self._released = self.rows[(times >= before) | np.isin(times, except_at)], before
+
+    def _is_stub(self, table: Table, times: Array) -> bool:
+        """Whether the last row is a stamp that was cut short, as 25.11.20 is of 25.11.2020 12:24."""
+        others = (cells.iloc[-1] for k, cells in enumerate(table.cells) if k not in self.clock.columns)
+        previous = times[-2] if len(times) > 1 else self.latest
+        return self.clock.has_dates and times[-1] < previous and all(map(pd.isna, others))
 
     def _account_for_untimed(self, table: Table, timed: Array) -> None:
         """A row with no time may be blank, text, or a footer. Readings with no time anywhere else are an error."""

@@ -2,11 +2,12 @@
 
 import hashlib
 import logging
+import warnings
 from pathlib import Path
 
 import numpy as np
 
-from fermsense.core.errors import InputError
+from fermsense.core.errors import FermsenseWarning, InputError
 from fermsense.core.files import csv_pieces
 from fermsense.measurements import Run
 from fermsense.observers.checkpoint import Checkpoint, code_digest, load_checkpoint, sensor_digest
@@ -59,9 +60,11 @@ class Follower:
         """Take the latest part of the run, whose rows before `horizon` are final."""
         if not len(window.times):
             return
-        replay = Replay(self._sensor, window)
         if self._replay is None:
-            self._start(replay)
+            self._start(replay := Replay(self._sensor, window))
+        else:
+            with warnings.catch_warnings(action="ignore", category=FermsenseWarning):  # the first part gave them
+                replay = Replay(self._sensor, window)
         [self._horizon] = (
             Run(rows=np.array([horizon]), time_unit=window.time_unit).in_time_unit(self._sensor.model.time_unit).times
         )

@@ -45,8 +45,7 @@ class Live:
         self._settings = ports.setting_values(settings or {})
         self._progress, self._flags = Progress(*runner_for(self._observer).start(self._settings)), Flag(0)
         self._inputs = {port.name: port.value for port in ports.inputs}
-        tickets = {name + suffix for name in ports.late for suffix in (DRAWN, TICKET)}
-        self._names = [*self._inputs, *(port.name for port in ports.channels if port.name not in tickets)]
+        self._names = [*self._inputs, *ports.measured]
         self._pending: dict[int, str] = {}
         self._last_ticket = 0
 

@@ -186,6 +186,12 @@ def test_minutes_and_seconds_and_numbers_as_names(read):
     assert run.table.to_dict("list") == {"time": [0, 1.5], "600": [1, 3], "650": [2, 4]}
 
 
+@pytest.mark.parametrize("stub", ["25.11.20", "25.11.2020 12:2", "25.1", ";0", "End of batch"])
+def test_an_odd_last_line_is_left_out_with_a_note(read, stub):
+    run = read(f"Date;X\n25.11.2020 11:24;1\n25.11.2020 12:24;2\n{stub}")
+    assert (run.times.tolist(), run.notes[-1][:6]) == ([0, 1], "line 4")
+
+
 def test_an_hour_lost_to_summer_time_is_pointed_out(read):
     run = read("Date,X\n" + "".join(f"2025-03-30 {clock},1\n" for clock in ("01:40", "01:50", "03:00", "03:10")))
     assert "line 4: an hour is missing" in run.notes[0]
