@@ -92,7 +92,7 @@ class Batch:
             sampled = {drawn[row]: row for row in np.flatnonzero(drawn)}
             for row in np.flatnonzero(schedule.present[:, columns[name]]):
                 value = schedule.readings[row, columns[name]]
-                arrivals[row + 1].append(Reading(sampled.get(tickets[row], row) + 1, channel, value))
+                arrivals[row + 1].append(Reading(int(sampled.get(tickets[row], row)) + 1, channel, value))
         return arrivals
 
 

@@ -101,7 +101,7 @@ class Elements:
                 break
             rise[moving, 1:] = found[moving]  # only those, so that no interval's result depends on another's
         miss = _solved(identity - _GAMMA * h * jacobians[:, 0], _GAMMA * (rates[:, 0] - _START_SLOPE @ found))
-        error = np.maximum((np.abs(miss) / allowed).max(axis=1), unsettled)
+        error = np.maximum((np.abs(miss) / allowed).max(axis=1), unsettled * moving)
         return start + found[:, -1], np.where(error < np.inf, error, np.inf), jacobians[:, 1:], values[:, 1:, size:]
 
 

@@ -148,3 +148,11 @@ def test_the_unscented_filter_agrees_with_its_c_in_single_precision(sensor_file,
     as_kind(sensor_file, "ukf")
     result = cli("export", sensor_file, "-o", tmp_path / "c", "--precision", "single", "--check", run_table, "--json")
     assert result.json["check"]["passed"]
+
+
+def test_the_moving_horizon_follows_a_mode_a_billion_times_faster_than_the_readings():
+    model = define_model("fast", states={"slow": 1.0, "fast": 1.0}, odes={"slow": "-slow", "fast": "1e9*(slow - fast)"})
+    sensor = define_sensor(model, "mhe", step=1.0, measure=["fast"], sigma={"fast": 1e-4}, initial_std={"slow": 1.0})
+    times = np.arange(1.0, 4.0)
+    estimates = observe(sensor, Run({"fast": Signal(times, 1.5 * np.exp(-times))}))
+    np.testing.assert_allclose(estimates.table["slow"], 1.5 * np.exp(-times), rtol=1e-4)
