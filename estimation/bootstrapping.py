@@ -18,6 +18,7 @@ from fermsense.estimation.result import Fit
 from fermsense.estimation.unknowns import Unknown
 
 _ENOUGH = 100
+_FEW = 10  # degrees of freedom
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -64,6 +65,8 @@ def bootstrap(fit: Fit, samples: int = 200, *, seed: int = 0, workers: Workers =
         remarks.append("The failed fits may be the extreme ones, so the intervals may be too narrow.")
     if len(found) < _ENOUGH:
         remarks.append(f"The ends of an interval are rough with fewer than {_ENOUGH} samples.")
+    if noise.freedom < _FEW or (fit.table["note"] == "at its bound").any():
+        remarks.append("With few readings, or an estimate at its bound, a profile is more reliable than this.")
     complete = not batch.interrupted and len(found) > 1
     return Bootstrap(fit, _table(fit, found, noise), found.rename_axis("sample"), seed, complete, tuple(remarks))
 
@@ -76,7 +79,10 @@ def _refit(refitter: Refitter, fitted: Array, errors: Array, seed: np.random.See
         drawn[own] *= random.choice(errors[own], own.sum())
     centres = problem.unknowns.each("guess")[problem.unknowns.columns].mean(axis=0)
     declared = [_with_prior_drawn(*pair, random) for pair in zip(problem.unknowns.declared, centres, strict=True)]
-    return refitter(given=replace(readings, value=fitted + drawn / readings.weight), estimate=declared).values
+    result = refitter(given=replace(readings, value=fitted + drawn / readings.weight), estimate=declared)
+    if not result.converged:
+        raise JobError(result.remarks[0])
+    return result.values
 
 
 def _with_prior_drawn(unknown: Unknown, centre: float, random: np.random.Generator) -> Unknown:

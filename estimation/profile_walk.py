@@ -16,11 +16,15 @@ _CLOSE = 0.005  # standard errors
 
 
 class Point(NamedTuple):
-    """`deviance` is the cost's rise, scaled so that its root counts standard errors; NaN if the fit failed."""
+    """`deviance` is the cost's rise, scaled so that its root counts standard errors; NaN if there is no fit.
+
+    Unless the fit is `settled` it is only an upper limit, which still proves a value to lie inside the interval.
+    """
 
     value: float
     deviance: float
     estimates: Mapping[str, float]
+    settled: bool
 
     @property
     def height(self) -> float:
@@ -28,7 +32,7 @@ class Point(NamedTuple):
 
 
 class Side(NamedTuple):
-    """`ending` is "crossed", "bound", "open" or "failed"; after the last, `limit` is as far as fits got."""
+    """`ending` is "crossed", "doubtful", "bound", "open" or "failed"; after the last, `limit` is where fits ended."""
 
     limit: float
     ending: str
@@ -72,30 +76,29 @@ class Walk:
         try:
             point = self.refit(value, near.estimates)
         except FermsenseError:
-            point = Point(value, math.nan, {})
+            point = Point(value, math.nan, {}, False)
         self._points.append(point)
         return point
 
     def _close_in(self, inner: Point, outer: Point) -> Side:
         """Secant steps while they land on alternate sides; else halving, on a scale that is logarithmic far from 0."""
-        linear, sides = 1e-5 * abs(inner.value or outer.value), [True, False]
+        hair, sides = max(abs(inner.value), self._size * (not self.entry.unknown.log)) / FARTHEST, [True, False]
         while len(self._points) < _MOST_FITS:
             share = (self.target - inner.height) / (outer.height - inner.height)
             secant = inner.value + share * (outer.value - inner.value)
             if min(self.target - inner.height, outer.height - self.target) < _CLOSE and share > 0:
-                return Side(secant, "crossed", self._points)
-            near, far = math.asinh(inner.value / linear), math.asinh(outer.value / linear)
-            travelled = abs(near - math.asinh(self.best.value / linear))
-            if abs(far - near) < 1e-3 * travelled:
+                return Side(secant, "crossed" if outer.settled else "doubtful", self._points)
+            if abs(inner.value) < hair < abs(self.best.value):  # models are often singular at zero itself
+                return Side(0.0, "bound" if self._bound == 0 else "crossed", self._points)
+            start, near, far = (math.asinh(point.value / hair) for point in (self.best, inner, outer))
+            if abs(far - near) < 1e-3 * abs(near - start):
                 break
             usable = share > 0.01 and len(set(sides[-3:])) > 1
-            point = self._visit(secant if usable else linear * math.sinh((near + far) / 2), inner)
+            point = self._visit(secant if usable else hair * math.sinh((near + far) / 2), inner)
             sides.append(point.height < self.target)
             inner, outer = (point, outer) if sides[-1] else (inner, point)
-        if outer.value == self._bound or outer.value == 0 == round(inner.value / linear):  # singular just there
-            return Side(outer.value, "bound" if outer.value == self._bound else "crossed", self._points)
+        if outer.value == self._bound:
+            return Side(outer.value, "bound", self._points)
         if math.isnan(outer.deviance):
             return Side(inner.value, "failed", self._points)
-        # A jump: either the profile has one, or a fit from afar found a poor optimum. The second gets another try.
-        again = self._visit(outer.value, inner)
-        return Side(outer.value, "failed" if again.height < self.target else "crossed", self._points)
+        return Side(outer.value, "doubtful", self._points)  # a jump, which may be a fit that found a poor optimum

@@ -25,7 +25,7 @@ _BETTER = -0.1  # a deviance below this is another optimum, not rounding
 class Profile(Result):
     """table: the value and the 95% interval of each estimate. An open end is infinite; one not found is NaN.
 
-    curves: by estimate, the deviance at each value tried. An interval ends where that reaches `threshold`.
+    curves: by estimate, the deviance at each value fitted. An interval ends where that reaches `threshold`.
     better: estimates that fit better than those of `fit`, if the profiles came across any.
     """
 
@@ -69,18 +69,18 @@ def profile(fit: Fit, names: Sequence[str] | str | None = None, *, workers: Work
     walks = []
     for label in labels:
         refit = partial(_point, refitter, label, cost, variances[label])
-        best, std = Point(fit.values[label], 0.0, fit.values), fit.table["std"][label]
+        best, std = Point(fit.values[label], 0.0, fit.values, True), fit.table["std"][label]
         walks += [Walk(refit, entries[label], best, std, direction, target) for direction in (-1, 1)]
     batch = map_members(Walk.side, walks, workers, noun="profile sides")
 
     rows, curves, every = {}, {}, []
     for k, label in enumerate(labels):
         low, high = (batch.values.get(2 * k + side, Side(math.nan, "missing", [])) for side in (0, 1))
-        points = [walks[2 * k].best, *low.points, *high.points]
+        points = [p for p in (walks[2 * k].best, *low.points, *high.points) if p.settled or p.height < target]
         curves[label] = pd.Series({point.value: point.deviance for point in points}, name="deviance").sort_index()
         rows[label] = _row(fit.values[label], low, high, fit.table["unit"][label])
         every += points
-    lowest = min((point for point in every if not math.isnan(point.deviance)), key=lambda point: point.deviance)
+    lowest = min(every, key=lambda point: point.deviance)
     better = lowest.estimates if lowest.deviance < _BETTER else None
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimate")
     remarks = [*batch.remarks("profile sides"), *_remarks(table, better)]
@@ -91,7 +91,9 @@ def _point(
     refitter: Refitter, label: str, cost: float, variance: float, value: float, start: Mapping[str, float]
 ) -> Point:
     result = refitter(start=start, fixed={**refitter.problem.fixed, label: value})
-    return Point(value, (float(np.sum(accurate_residuals(result) ** 2)) - cost) / variance, result.values)
+    deviance = (float(np.sum(accurate_residuals(result) ** 2)) - cost) / variance
+    feasible = result.converged or not result.problem.constraints
+    return Point(value, deviance if feasible else math.nan, result.values, result.converged and result.mesh_error < 1)
 
 
 def _variances(fit: Fit, refitter: Refitter, noise: Noise) -> pd.Series:
@@ -119,6 +121,7 @@ def _row(value: float, low: Side, high: Side, unit: str) -> dict[str, Any]:
             "bound": f"only its bound limits it {way}",
             "open": f"open {way}",
             "failed": f"no fit {way} {side.limit:.4g}",
+            "doubtful": f"may reach further {way}",
             "missing": f"not followed {way}",
         }
         notes += [words[side.ending]] if side.ending in words else []

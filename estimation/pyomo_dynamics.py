@@ -11,7 +11,7 @@ from pyomo import dae
 
 from fermsense.core.arrays import Array
 from fermsense.estimation.mesh import Mesh, lagrange_slopes, least_ranges
-from fermsense.estimation.pyomo_expressions import Translation
+from fermsense.estimation.pyomo_expressions import Translation, as_body
 from fermsense.models.integration import just_inside
 from fermsense.models.model import INITIAL, Model
 from fermsense.models.scenario import Scenario
@@ -151,7 +151,7 @@ class Dynamics:
 
     def hold_steady(self) -> None:
         for k, name in enumerate(self._parts.model.states):
-            balance = self.constrain(name, "{}_steady", [(self._formulas[0]["rate", name], 0.0)])
+            balance = self.constrain(name, "{}_steady", [as_body(self._formulas[0]["rate", name]) == 0])
             self._parts.scale(balance, self._scales[k])
 
     def evolve(self) -> None:

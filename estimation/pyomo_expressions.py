@@ -8,7 +8,7 @@ from typing import Any
 
 import casadi as ca
 import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import Expr_ifExpression, UnaryFunctionExpression
+from pyomo.core.expr.numeric_expr import Expr_ifExpression, SumExpression, UnaryFunctionExpression
 
 from fermsense.core.graph import column, interpret
 
@@ -66,6 +66,11 @@ def _apply(name: str, *operands: Any) -> Any:
         fold = ca.DM.unary if len(operands) == 1 else ca.DM.binary
         return float(fold(getattr(ca, f"OP_{name.upper()}"), *operands))
     return _OPERATIONS[name](*operands)
+
+
+def as_body(value: Any) -> Any:
+    """A formula of time may be a plain number at some points, which Pyomo would refuse in a constraint."""
+    return SumExpression([value]) if isinstance(value, int | float) else value
 
 
 class Translation:

@@ -11,6 +11,7 @@ from fermsense.estimation.collocation import Collocation, conditions_at
 from fermsense.estimation.losses import soften
 from fermsense.estimation.mesh import Mesh
 from fermsense.estimation.pyomo_dynamics import Components, Dynamics
+from fermsense.estimation.pyomo_expressions import as_body
 from fermsense.models.model import INITIAL, Model
 from fermsense.models.scenario import Scenario
 
@@ -81,7 +82,7 @@ class EstimationModel:
             for run in range(len(self.runs)) if constraint.path else self._problem.runs_that_differ(constraint):
                 points = self.runs[run].arguments
                 wanted = points[not self._problem.is_steady(run) :] if constraint.path else points[:1]
-                rows = [(constraint.lower, body(arguments)["body"], constraint.upper) for arguments in wanted]
+                rows = [(constraint.lower, as_body(body(point)["body"]), constraint.upper) for point in wanted]
                 if constraint.path:
                     self.runs[run].constrain(str(number), "constraint_{}", rows)
                 else:

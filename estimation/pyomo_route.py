@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fermsense.core.arrays import Array, nonzeros
+from fermsense.core.arrays import Array
 from fermsense.core.errors import InputError, import_extra, warn
 from fermsense.estimation import ipopt
 from fermsense.estimation.collocation import Collocation
@@ -50,9 +50,7 @@ def to_pyomo(
         assert isinstance(collocation, Collocation)
         built = EstimationModel(collocation, w)
         model, runs = built.model, built.runs
-        cost = float(np.sum(nonzeros(collocation.residuals, w) ** 2))
-        size = float(np.sum((collocation.readings.weight * collocation.readings.value) ** 2))
-        model.scaling_factor[model.cost] = 1 / (float(np.clip(np.nan_to_num(cost), 1e-6 * size, 1e-2 * size)) or 1.0)
+        model.scaling_factor[model.cost] = 1 / collocation.typical_cost(w)
     else:
         if until is None:
             raise InputError("say until when the model should run")

@@ -56,12 +56,10 @@ class Refitter:
         return cls(problem, result.method, result.solver, replace(result.numerics, horizons=()))
 
     def __call__(self, **changes: Any) -> Fit:
-        """`changes` are fields of the problem, or other readings as `given`. Raises JobError unless it converges."""
+        """`changes` are fields of the problem, or other readings as `given`."""
         result = fit(replace(self.problem, **changes), method=self.method, solver=self.solver, numerics=self.numerics)
         if result.interrupted:
             raise KeyboardInterrupt
-        if not result.converged:
-            raise JobError(result.remarks[0] if result.remarks else "the fit did not converge")
         return result
 
 

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from fermsense.core.arrays import Array
 from fermsense.core.errors import require_names
 from fermsense.estimation import Bootstrap, Multistart, Profile
 from fermsense.reports.plotting import draw
@@ -44,10 +45,8 @@ def _profile(profile: Profile, names: Sequence[str] = ()) -> Figure:
     for name, panel in axes.items():
         row, curve, std = profile.table.loc[name], profile.curves[name].dropna(), profile.fit.table["std"][name]
         panel.plot(curve.index, curve, "o-", markersize=3, linewidth=1.4, label="profile")
-        sizes = np.abs(curve.index[curve.index != 0])
-        if len(sizes) and np.isinf([row["low"], row["high"]]).any():
-            panel.set_xscale(*(("log",) if curve.index.min() > 0 else ("symlog",)), **_linear_part(curve.index))
-            panel.locator_params(axis="x", numticks=5)
+        if np.isinf([row["low"], row["high"]]).any():
+            _spread_over_decades(panel, curve.index.to_numpy())
         elif 0 < std < np.inf:
             grid = np.linspace(curve.index.min(), curve.index.max(), 200)
             panel.plot(grid, ((grid - row["value"]) / std) ** 2, "--", color=_GREY, linewidth=1, label="linearised")
@@ -58,8 +57,12 @@ def _profile(profile: Profile, names: Sequence[str] = ()) -> Figure:
     return figure
 
 
-def _linear_part(values: np.ndarray) -> dict[str, float]:
-    return {} if values.min() > 0 else {"linthresh": 10 ** np.floor(np.log10(np.abs(values[values != 0]).min()))}
+def _spread_over_decades(panel: Axes, values: Array) -> None:
+    if values.min() > 0:
+        panel.set_xscale("log")
+    else:
+        panel.set_xscale("symlog", linthresh=10 ** np.round(np.log10(np.abs(values).max()) - 5), linscale=2)
+    panel.locator_params(axis="x", numticks=5)
 
 
 @draw.register
