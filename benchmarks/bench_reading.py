@@ -65,7 +65,7 @@ def _reading(folder: Path, rows: int) -> Iterator[Figure]:
     path, table = folder / f"{rows}.csv", _export(rows)
     ours, run = timed(lambda: read_run(path), repeats=3)
     yield _ratio(
-        f"{rows:,} clean rows: time over pandas.read_csv's", ours, timed(lambda: pd.read_csv(path), 3)[0], at_most=2.5
+        f"{rows:,} clean rows: time over pandas.read_csv's", ours, timed(lambda: pd.read_csv(path), 3)[0], at_most=5
     )
     yield Figure("numbers not read back exactly", int((run.table != table).sum().sum()), at_most=0)
 

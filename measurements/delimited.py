@@ -19,7 +19,7 @@ from fermsense.measurements.spelling import MISSING, decimal_marks, is_value, sp
 from fermsense.measurements.tables import MOST_COLUMNS, Table
 
 _DELIMITERS = "\t;|,"  # a comma comes last because it is also a decimal mark
-_TOP_CHARACTERS, _LONGEST_LINE = 2**18, 2**24
+_TOP_CHARACTERS, _SAMPLE_CHARACTERS, _LONGEST_LINE = 2**18, 2**14, 2**24
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*\n', re.IGNORECASE)
 _MISSING = sorted({case(word) for word in MISSING for case in (str, str.upper, str.title)} | {"NaN"})
 
@@ -46,11 +46,7 @@ class DelimitedText:
             text = text.replace("\0", "")
         if self._decoder.guessed and not guessed:
             self._notes.append("not UTF-8, so read as Western European; the key 'encoding' names another code page")
-        start = (
-            0
-            if self._layout
-            else self._open(text[: _TOP_CHARACTERS * 16] if final else text[: text.rfind("\n") + 1], final)
-        )
+        start = 0 if self._layout else self._open(_top(text if final else text[: text.rfind("\n") + 1]), final)
         text = text[start:]
         end = 0 if start is None else len(text) if final else self._complete(text)
         body, self.rest = text[:end], text[end:]
@@ -58,8 +54,9 @@ class DelimitedText:
             raise InputError(
                 f"line {self._line}: no row ends within {_LONGEST_LINE // 2**20} MB; is a quote left open?"
             )
-        line_ends = body.count("\n")
-        table = self._table(body, line_ends + (not body.endswith("\n"))) if body and not body.isspace() else None
+        data = body.encode()
+        line_ends = _count(data, "\n")
+        table = self._table(body, data, line_ends + (body[-1] != "\n")) if body and not body.isspace() else None
         self._line += line_ends
         return table
 
@@ -76,15 +73,12 @@ class DelimitedText:
         """Find the layout, and give the place where the data start."""
         stated = _SEPARATOR_LINE.match(text)
         top = "\n" * stated[0].count("\n") + text[stated.end() :] if stated else text
-        top = top[: top.find("\n", _TOP_CHARACTERS) + 1 or None]
         self._delimiter = self._dialect.delimiter or (stated[1] if stated and stated[1].isascii() else _delimiter(top))
         rows = _top_rows(top, self._delimiter)
         records = sum(row.is_record for row in rows)
         # In a growing file, a first line of numbers may yet turn out to be a title.
-        is_early = (
-            not final and records < 3 and not self._dialect.columns and all(row.is_data for row in rows if row.filled)
-        )
-        layout = find_layout(rows, self._dialect) if final or (records and not is_early) else None
+        has_names = self._dialect.columns or not all(row.is_data for row in rows if row.filled)
+        layout = find_layout(rows, self._dialect) if final or records >= (1 if has_names else 3) else None
         if layout is None and (final or len(rows) == TOP_ROWS):
             if not text.strip():
                 raise InputError("is empty")
@@ -95,28 +89,28 @@ class DelimitedText:
         self._notes += layout.notes
         return _start_of_line(text, self._line - 1)
 
-    def _table(self, body: str, count: int) -> Table:
+    def _table(self, body: str, data: bytes, count: int) -> Table:
         assert self._layout
         headings, delimiter = self._layout.headings, self._delimiter
-        top = _top_rows(body[: body.find("\n", _TOP_CHARACTERS // 16) + 1 or None], delimiter, self._line)
+        top = _top_rows(_top(body, _SAMPLE_CHARACTERS), delimiter, self._line)
         self._marks |= decimal_marks(cell for row in top if row.is_record for cell in row.cells)
         doubtful = set() if self._marks or delimiter == "," else _doubtful(top)
         usual = len(self._layout.first.cells)
         lines, frame = np.arange(self._line, self._line + count), None
-        if body.count(delimiter) == count * (usual - 1) and len(top[0].cells) == usual:
-            frame = self._parse(body, max(usual, len(headings)), doubtful)
+        if _count(data, delimiter) == count * (usual - 1) and len(top[0].cells) == usual:
+            frame = self._parse(data, max(usual, len(headings)), doubtful)
         if frame is None or len(frame) != count or usual < len(headings):
             lines, width = self._survey(body, max(usual, len(headings)))
-            frame = self._parse(body, width, doubtful)
+            frame = self._parse(data, width, doubtful)
         if frame is None or len(frame) != len(lines):
             raise InputError(f"line {lines[-1]}: a quote is opened and never closed")
         return Table(headings, [cells for _, cells in frame.items()], lines, self._marks, delimiter)
 
-    def _parse(self, body: str, width: int, doubtful: set[int]) -> pd.DataFrame | None:
+    def _parse(self, data: bytes, width: int, doubtful: set[int]) -> pd.DataFrame | None:
         """Columns of plain numbers come out as numbers, and the `doubtful` and all others as text."""
         comma = self._delimiter != "," and (self._dialect.decimal or "".join(self._marks)) == ","
         # A first row of full width keeps pandas from taking the width from a short or blank one.
-        source = io.BytesIO(self._delimiter.join(map(str, range(width))).encode() + b"\n" + body.encode())
+        source = io.BytesIO(self._delimiter.join(map(str, range(width))).encode() + b"\n" + data)
         try:
             with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
                 return pd.read_csv(
@@ -153,6 +147,18 @@ class DelimitedText:
     def _swallows_rows(self, cells: list[str], usual: int) -> bool:
         inner = [part.split(self._delimiter) for cell in cells for part in cell.split("\n")[1:]]
         return any(len(fields) >= max(2, usual - 1) and is_value(tidy(fields[0])) for fields in inner)
+
+
+def _count(data: bytes, character: str) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character)))  # several times bytes.count's speed
+
+
+def _top(text: str, characters: int = _TOP_CHARACTERS) -> str:
+    """Whole lines from the start: about so many characters, and then a few lines more, however wide."""
+    end = characters
+    for _ in range(8):
+        end = text.find("\n", end) + 1 or len(text)
+    return text[:end]
 
 
 def _records(text: str, delimiter: str, first: int) -> Iterator[tuple[int, list[str]]]:

@@ -30,11 +30,8 @@ class PlainExport(Export):
                 continue
             parsed = numbers.parse(table)
             # Beside other text, "2 drops" is a remark rather than a number with its unit.
-            if (
-                parsed.words.any()
-                and numbers.unit != ""
-                and (numbers.unit is None or 2 * parsed.words.sum() >= cells.count())
-            ):
+            words_needed = 1 if numbers.unit is None else max(1, cells.count() / 2)
+            if numbers.unit != "" and parsed.words.sum() >= words_needed:
                 self._text.add(column)
             if column in self._text and numbers.unit != "":
                 self.notes.append(f"{table.label(column)} holds no numbers, and was left out")

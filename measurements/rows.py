@@ -35,9 +35,10 @@ class Rows:
 
 def fingerprints(table: Table, times: Array) -> Array:
     """A hash of each row that shares its time, or may do so with a row of another piece of the file."""
-    ordered = np.sort(times)
-    shared = np.concatenate([ordered[:1], ordered[1:][ordered[1:] == ordered[:-1]], ordered[-1:]])
-    rows, prints = np.flatnonzero(np.isin(times, shared)), np.zeros(len(times), np.uint64)
+    order = np.argsort(times, kind="stable")
+    ordered, is_alone = times[order], np.zeros(len(times), bool)
+    is_alone[1:-1] = (ordered[:-2] < ordered[1:-1]) & (ordered[1:-1] < ordered[2:])
+    rows, prints = order[~is_alone], np.zeros(len(times), np.uint64)
     for column, cells in enumerate(table.cells):
         codes, distinct = pd.factorize(cells.iloc[rows])
         texts = np.array([f"{column} {_canonical(cell)}" for cell in distinct.tolist()], dtype=object)
