@@ -13,7 +13,7 @@ from fermsense.core.graph import column
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder, all_of, any_of, compensated_sum, is_finite, opaque
 from fermsense.observers.flags import Flag
-from fermsense.observers.gaussian import Gaussian, linearised, packed, symmetric, unpacked
+from fermsense.observers.gaussian import Gaussian, linearised, packed, triangular, unpacked
 from fermsense.observers.monitor import Limits, judge
 from fermsense.observers.observer import Observer
 from fermsense.observers.pending import PendingSamples
@@ -34,7 +34,7 @@ class KalmanKeys(StochasticKeys):
 
 
 class Approximation(Protocol):
-    """Each gives a function of the state as: a value, a slope, and the covariance that the slope leaves."""
+    """Each gives a function of the state as: a value, a slope, and a root of the covariance that remains."""
 
     def move(self, belief: Gaussian, step: Substep) -> tuple[ca.SX, ca.SX, ca.SX]:
         """The value is the mean's increment."""
@@ -64,27 +64,25 @@ def add_kalman_filter(
             f"this filter would track {system.size + slots} states and pending samples, and its code grows with "
             f"the cube of that; the limit is {MOST_STATES}, so use a lumped model"
         )
-    spread = ca.diag(ca.vertcat(system.initial_std**2, ca.SX.zeros(slots)))
+    spread = ca.diag(ca.vertcat(system.initial_std, ca.SX.zeros(slots)))
     mean, triangle = (builder.memory(ca.vertcat(system.initial, ca.SX.zeros(slots))), builder.memory(packed(spread)))
     belief = Gaussian(mean, unpacked(triangle, mean.numel()))
     carry = builder.memory(ca.SX.zeros(system.size))
 
     predict(builder, system, keys, approximation, belief, triangle, carry)
     change, _, _ = correct(builder, system, keys, approximation, belief)
-    correction, covariance = change.mean, ca.SX(change.covariance)
+    correction, root = change.mean, triangular(change.root)
     state, new_carry = compensated_sum(mean[: system.size], carry, correction[: system.size])
     state = system.clip(state)
-    for k in range(mean.numel()):
-        covariance[k, k] = ca.if_else(covariance[k, k] < 0, 0, covariance[k, k])
     samples = correction[system.size :, 0]
-    final = amend(Gaussian(state, covariance[: system.size, : system.size]))
-    builder.keep((mean, ca.vertcat(final.mean, samples)), (triangle, packed(covariance)), (carry, new_carry))
+    final = amend(Gaussian(state, root[: system.size, :]))
+    builder.keep((mean, ca.vertcat(final.mean, samples)), (triangle, packed(root)), (carry, new_carry))
     _publish(builder, system, final)
 
 
 def _own(belief: Gaussian, size: int) -> Gaussian:
     """Without the pending samples."""
-    return Gaussian(belief.mean[:size], belief.covariance[:size, :size])
+    return Gaussian(belief.mean[:size], belief.root[:size, :])
 
 
 def predict(
@@ -97,17 +95,15 @@ def predict(
     carry: ca.SX,
 ) -> None:
     own, slots = _own(belief, system.size), belief.mean.numel() - system.size
-    std = ca.sqrt(ca.fabs(ca.diag(own.covariance)))
-    step = substep(builder, system, own.mean, std, keys.step, builder.setting("tolerance", keys.tolerance))
+    step = substep(builder, system, own.mean, own.std, keys.step, builder.setting("tolerance", keys.tolerance))
     increment, transition, unexplained = approximation.move(own, step)
-    transition = ca.diagcat(transition, ca.SX.eye(slots))
-    added = ca.diagcat(step.noise + unexplained, ca.SX(slots, slots))
-    covariance = symmetric(transition @ belief.covariance @ transition.T + added)
+    added = ca.diagcat(ca.horzcat(step.noise, unexplained), ca.SX(slots, 0))
+    root = triangular(ca.horzcat(ca.diagcat(transition, ca.SX.eye(slots)) @ belief.root, added))
     state, new_carry = compensated_sum(own.mean, carry, ca.if_else(step.accepted, increment, 0))
     builder.substep(
         step.remaining,
         (belief.mean, ca.vertcat(system.clip(state), belief.mean[system.size :, 0])),
-        (triangle, ca.if_else(step.accepted, packed(covariance), triangle)),
+        (triangle, ca.if_else(step.accepted, packed(root), triangle)),
         (carry, new_carry),
         *step.updates,
     )
@@ -126,7 +122,8 @@ def correct(
         def reading(state: ca.SX, name: str = name) -> ca.SX:
             return system.reading(name, state, builder.inputs, builder.time)
 
-        predicted, row, unexplained = approximation.read(own, reading)
+        predicted, row, rest = approximation.read(own, reading)
+        unexplained = ca.densify(ca.sumsqr(rest))
         defined = is_finite(predicted + ca.sum2(row) + unexplained)
         predicted, unexplained = (opaque(ca.if_else(defined, value, 0)) for value in (predicted, unexplained))
         slopes = [s if s.is_constant() else opaque(ca.if_else(defined, s, 0)) for s in row.nonzeros()]
@@ -140,7 +137,7 @@ def correct(
             usable = ca.logic_and(usable, ca.logic_not(pending.is_lost))
         channels.append((name, value, usable, predicted, row, system.reading_variance(name, predicted) + unexplained))
 
-    change = Gaussian(ca.SX.zeros(prior.mean.numel()), prior.covariance)
+    change = Gaussian(ca.SX.zeros(prior.mean.numel()), prior.root)
     innovations, used = {}, {}
     for name, value, usable, predicted, row, noise in channels:
         innovation, variance = value - predicted - row @ change.mean, change.variance_of(row) + noise
@@ -151,12 +148,12 @@ def correct(
         builder.diagnostic(f"{name}_innovation", ca.if_else(usable, innovation, 0), unit)
         builder.diagnostic(f"{name}_innovation_std", ca.if_else(usable, ca.sqrt(variance), 0), unit)
     samples = (prior.mean + change.mean)[system.size :, 0]
-    return Gaussian(ca.vertcat(change.mean[: system.size], samples), change.covariance), innovations, used
+    return Gaussian(ca.vertcat(change.mean[: system.size], samples), change.root), innovations, used
 
 
 def _publish(builder: ObserverBuilder, system: StochasticModel, belief: Gaussian) -> None:
     for k, (name, variable) in enumerate(system.variables.items()):
-        builder.estimate(name, belief.mean[k], variable.unit, ca.sqrt(belief.covariance[k, k]))
+        builder.estimate(name, belief.mean[k], variable.unit, belief.std[k])
     for name in system.reported:
 
         def quantity(state: ca.SX, name: str = name) -> ca.SX:

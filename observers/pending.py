@@ -7,9 +7,9 @@ readings go on correcting it, so on a linear model the result equals that of rew
 import casadi as ca
 
 from fermsense.core.graph import column
-from fermsense.observers.builder import ObserverBuilder, any_of
+from fermsense.observers.builder import ObserverBuilder, any_of, opaque
 from fermsense.observers.flags import Flag
-from fermsense.observers.gaussian import Gaussian, symmetric
+from fermsense.observers.gaussian import Gaussian
 
 _FREE = 1e6  # the age of an empty slot, so that the oldest slot is always the one to fill
 
@@ -43,15 +43,11 @@ class PendingSamples:
 
     def announce(self, belief: Gaussian, value: ca.SX, row: ca.SX) -> Gaussian:
         """If a sample is drawn now, copy `value`, whose gradient is `row`, into its slot."""
-        mean, covariance = ca.SX(belief.mean), ca.SX(belief.covariance)
-        cross, own = belief.covariance @ row.T, belief.variance_of(row)
+        mean, root, seen = ca.SX(belief.mean), ca.SX(belief.root), row @ belief.root
         for fill, k in zip(self._fills.elements(), self._positions, strict=True):
-            line = ca.SX(cross)
-            line[k] = own
-            mean[k] = ca.if_else(fill, value, mean[k])
-            covariance[:, k] = ca.if_else(fill, line, covariance[:, k])
-            covariance[k, :] = covariance[:, k].T
-        return Gaussian(mean, symmetric(covariance))
+            mean[k] = opaque(ca.if_else(fill, value, mean[k]))
+            root[k, :] = opaque(ca.if_else(fill, seen, root[k, :]))
+        return Gaussian(mean, root)
 
     def redirect(self, belief: Gaussian, value: ca.SX, row: ca.SX) -> tuple[ca.SX, ca.SX]:
         """The prediction and gradient for the result now given: its slot's if it is late, else those passed."""

@@ -23,7 +23,7 @@ class Dynamics(Protocol):
 @dataclass(frozen=True)
 class Substep:
     """`increment` moves a state by one substep. To first order, a deviation from the mean is multiplied
-    by `transition` and gains the covariance `noise`. Apply it only where `accepted`.
+    by `transition` and gains a covariance with the root `noise`. Apply it only where `accepted`.
     """
 
     increment: Callable[[ca.SX], ca.SX]
@@ -101,8 +101,8 @@ def _linear_limit(rate: ca.SX, interval: ca.SX, tolerance: ca.SX) -> ca.SX:
 
 
 def _discretised(a: ca.SX, variances: ca.SX) -> tuple[ca.SX, ca.SX]:
-    """exp(a) and the integral of the noise, to fourth order, the latter as a sum of squares to stay positive."""
+    """exp(a) and the integral of the noise, to fourth order, the latter as a root."""
     identity = ca.SX.eye(a.size1())
     average = identity + a @ (identity / 2 + a @ (identity / 6 + a / 24))
-    change, intensity = a @ average, ca.sparsify(ca.diag(variances))
-    return identity + change, average @ intensity @ average.T + change @ (intensity / 12) @ change.T
+    change, spread = a @ average, ca.sparsify(ca.diag(ca.sqrt(variances)))
+    return identity + change, ca.horzcat(average @ spread, change @ (spread / 12**0.5))

@@ -15,7 +15,7 @@ from fermsense.core.errors import InputError, located, require_names
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder, compensated_sum
 from fermsense.observers.flags import Flag
-from fermsense.observers.gaussian import Gaussian, packed, unpacked
+from fermsense.observers.gaussian import Gaussian, packed, triangular, unpacked
 from fermsense.observers.kalman import KalmanKeys, add_kalman_filter, correct
 from fermsense.observers.kinds.ekf import Tangent
 from fermsense.observers.observer import Observer
@@ -72,25 +72,25 @@ def _biomass_filter(
     """Its states are the biomass and the pending samples. Gives the new belief, the innovation and its use."""
     size, slots = system.size, keys.pending * (keys.biomass in keys.late)
     samples, last = builder.memory(ca.SX.zeros(slots)), builder.memory(system.initial[position])
-    triangle = builder.memory(packed(ca.diag(ca.vertcat(system.initial_std[position] ** 2, ca.SX.zeros(slots)))))
+    triangle = builder.memory(packed(ca.diag(ca.vertcat(system.initial_std[position], ca.SX.zeros(slots)))))
     noise = builder.setting("biomass_noise", keys.biomass_noise, f"per root {builder.model.time_unit}")
 
     biomass = frequent.mean[position]
     growth = ca.diagcat(ca.if_else(last > 0, biomass / last, 1), ca.SX.eye(slots))
-    covariance = growth @ unpacked(triangle, 1 + slots) @ growth
-    covariance[0, 0] += (noise * biomass) ** 2 * builder.dt
+    added = ca.vertcat(noise * biomass * ca.sqrt(builder.dt), ca.SX(slots, 1))
+    root = ca.horzcat(growth @ unpacked(triangle, 1 + slots), added)
 
     # To this filter the frequent one's other states are known.
     own = ca.SX.eye(size + slots)[[position, *range(size, size + slots)], :]
-    prior = Gaussian(ca.vertcat(frequent.mean, samples), own.T @ covariance @ own)
+    prior = Gaussian(ca.vertcat(frequent.mean, samples), own.T @ root)
     change, innovations, used = correct(builder, system, _reading(keys, {keys.biomass}), Tangent(), prior)
     state = system.clip(frequent.mean + change.mean[:size])
     builder.keep(
-        (samples, change.mean[size:, 0]), (last, state[position]), (triangle, packed(own @ change.covariance @ own.T))
+        (samples, change.mean[size:, 0]), (last, state[position]), (triangle, packed(triangular(own @ change.root)))
     )
     # The std to publish: this filter's for the biomass, and the frequent one's for the rest.
     others = ca.diag(ca.DM([k != position for k in range(size)]))
-    published = others @ frequent.covariance @ others + ca.fmax(change.covariance[:size, :size], 0)
+    published = ca.horzcat(others @ frequent.root, change.root[:size, :])
     return Gaussian(state, published), innovations[keys.biomass], used[keys.biomass]
 
 

@@ -15,10 +15,10 @@ Keys = KalmanKeys
 
 class Tangent:
     def move(self, belief: Gaussian, step: Substep) -> tuple[ca.SX, ca.SX, ca.SX]:
-        return step.mean_increment, step.transition, ca.SX(*step.transition.shape)
+        return step.mean_increment, step.transition, ca.SX(belief.mean.numel(), 0)
 
     def read(self, belief: Gaussian, function: Callable[[ca.SX], ca.SX]) -> tuple[ca.SX, ca.SX, ca.SX]:
-        return (*linearised(function, belief.mean), ca.SX(0))
+        return (*linearised(function, belief.mean), ca.SX(1, 0))
 
 
 def build(model: Model, keys: KalmanKeys) -> Observer:

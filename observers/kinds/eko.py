@@ -17,7 +17,7 @@ from fermsense.core.graph import column
 from fermsense.identifiability import audit
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder, compensated_sum
-from fermsense.observers.gaussian import Gaussian, linearised, packed, unpacked
+from fermsense.observers.gaussian import Gaussian, linearised, packed, triangular, unpacked
 from fermsense.observers.holding import held_reading
 from fermsense.observers.kalman import KalmanKeys, predict
 from fermsense.observers.keys import SensorKeys
@@ -46,11 +46,11 @@ def build(model: Model, keys: Keys) -> Observer:
     noiseless = validate(KalmanKeys, {**keys.model_dump(exclude={"riccati"}), "measure": []})
     system = StochasticModel(builder, noiseless)
     start = column([builder.setting(f"riccati.{name}", keys.riccati.get(name, 1)) for name in model.states])
-    mean, triangle = builder.memory(system.initial), builder.memory(packed(ca.diag(start)))
-    riccati, carry = unpacked(triangle, system.size), builder.memory(ca.SX.zeros(system.size))
-    predict(builder, system, noiseless, Tangent(), Gaussian(mean, riccati), triangle, carry)
+    mean, triangle = builder.memory(system.initial), builder.memory(packed(ca.diag(ca.sqrt(start))))
+    root, carry = unpacked(triangle, system.size), builder.memory(ca.SX.zeros(system.size))
+    predict(builder, system, noiseless, Tangent(), Gaussian(mean, root), triangle, carry)
 
-    change = Gaussian(ca.SX.zeros(system.size), riccati)
+    change = Gaussian(ca.SX.zeros(system.size), root)
     for name in measured:
         y = held_reading(builder, name)
         predicted, row = linearised(partial(system.quantity, name, inputs=builder.inputs, time=builder.time), mean)
@@ -61,7 +61,7 @@ def build(model: Model, keys: Keys) -> Observer:
 
     state, new_carry = compensated_sum(mean, carry, change.mean)
     state = system.clip(state)
-    builder.keep((mean, state), (triangle, packed(change.covariance)), (carry, new_carry))
+    builder.keep((mean, state), (triangle, packed(triangular(change.root))), (carry, new_carry))
     for name in (*model.states, *system.reported):
         builder.estimate(name, system.quantity(name, state, builder.inputs, builder.time))
     return builder.build()

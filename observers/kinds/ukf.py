@@ -48,7 +48,7 @@ class SigmaPoints:
     ) -> tuple[ca.SX, ca.SX, ca.SX]:
         x = ca.SX.sym("x", belief.mean.numel())
         if ca.is_linear(function(x), x):
-            return centre, tangent, ca.SX(centre.numel(), centre.numel())
+            return centre, tangent, ca.SX(centre.numel(), 0)
         root, lower, upper = _square_root(belief), ca.fmin(self.lower, belief.mean), ca.fmax(self.upper, belief.mean)
 
         def side(reach: float) -> tuple[ca.SX, ca.SX]:
@@ -63,7 +63,7 @@ class SigmaPoints:
         (ahead, forth), (behind, back) = side(_REACH), side(-_REACH)
         per_length = ca.diag(1 / ca.fmax(ca.diag(forth + back), 0.1))
         odd, even = (ahead - behind) @ per_length, (ahead @ back + behind @ forth) @ per_length / _REACH**2
-        return centre + ca.sum2(even), tangent + ca.solve(root.T, odd.T).T, (_REACH**2 - 1) * even @ even.T
+        return centre + ca.sum2(even), tangent + ca.solve(root.T, odd.T).T, math.sqrt(_REACH**2 - 1) * even
 
 
 def _square_root(belief: Gaussian) -> ca.SX:

@@ -18,6 +18,7 @@ from fermsense import (
     define_sensor,
     export,
     load_sensor,
+    simulate,
 )
 from fermsense.core.compiler import require_compiler, run_tool
 from fermsense.embedded.names import fields_for
@@ -101,6 +102,14 @@ def test_a_million_single_precision_steps_neither_drift_nor_lose_their_variance(
     assert single[:3] == pytest.approx([0, 1001, 500], rel=1e-6)
     assert single[3:5] == pytest.approx(double[3:5], rel=1e-3)
     assert single[5] == pytest.approx(double[5], abs=0.01 * double[4])
+
+
+def test_a_covariance_survives_a_reading_far_sharper_than_the_prior(tmp_path):
+    odes = {"a": "0.05 * b - 0.1 * a", "b": "0.1 * c - 0.2 * b", "c": "0"}
+    model = define_model("sum", states=dict.fromkeys(odes, 1), odes=odes, outputs={"y": Output("a + b", sigma=0.01)})
+    sensor = define_sensor(model, step=0.1, measure=["y"], initial_std=dict.fromkeys(odes, 100))
+    run = simulate(model, 100, values={"a": 2}).sample({"y": 0.1}, seed=0)
+    assert export(sensor, tmp_path, precision="single", check=run).check.passed
 
 
 def test_hostile_names_and_units_stay_text(tmp_path, need):
