@@ -14,9 +14,11 @@ from fermsense.core.arrays import Array, flat
 from fermsense.core.errors import InputError
 from fermsense.core.graph import column
 from fermsense.models.definition import define_model
+from fermsense.models.distribution import MassDistribution
 from fermsense.models.formulas import Expression, to_symbols
 from fermsense.models.model import Model, Variable
 from fermsense.models.population_grids import MassGrid
+from fermsense.models.simulation import Simulation
 
 _DIVISIONS = "divisions"
 _NEGLIGIBLE = 1e-14  # keeps 0 / 0 from a parent that is too small to have any offspring
@@ -94,6 +96,13 @@ class PopulationBalance:
             lift=[*sums, *lift],
             **medium,
         )
+
+    def distribution(self, simulation: Simulation) -> MassDistribution:
+        """From a simulation of a model that this population made."""
+        model = simulation.scenario.model
+        if list(model.states)[: len(self.names)] != self.names or f"W{len(self.names) + 1}" in model.states:
+            raise InputError(f"{model.label} was not built on this population's grid")
+        return MassDistribution(self.grid, simulation.times, simulation.states[: len(self.names)], model.time_unit)
 
     def _densities(self) -> dict[str, Variable]:
         """They have no lower bound: a high-order scheme undershoots a little."""
