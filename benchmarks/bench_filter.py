@@ -33,7 +33,14 @@ def _case(model: fs.Model, step: float, hours: float, fastest_rate: float) -> tu
     gas_noise = 0.02 if "OTR" in model.inputs else 1e-4
     noise = {"X": 0.02, "S": 0.001, "A": 0.005, "O": gas_noise, "C": gas_noise}
     sensor = fs.define_sensor(
-        model, step=step, measure=MEASURED, initial={"X": 5.5}, initial_std=INITIAL_STD, process_noise=noise, gate=0
+        model,
+        step=step,
+        measure=MEASURED,
+        initial={"X": 5.5},
+        initial_std=INITIAL_STD,
+        process_noise=noise,
+        gate=0,
+        tolerance=1e-3,
     )
     values = np.column_stack([readings[name].values for name in MEASURED])
     return peer_filters.Case(sensor, inputs.T[:-1], values, fastest_rate), run

@@ -50,7 +50,7 @@ def rates(x: np.ndarray, u: list[float]) -> np.ndarray:
 
 
 def by_solve_ivp(case: Case, x: np.ndarray, u: list[float]) -> np.ndarray:
-    return solve_ivp(lambda _, y: rates(y, u), (0, case.sensor.keys.step), x, "LSODA", rtol=1e-5, atol=1e-8).y[:, -1]
+    return solve_ivp(lambda _, y: rates(y, u), (0, case.sensor.keys.step), x, "LSODA", rtol=1e-3, atol=1e-6).y[:, -1]
 
 
 def by_rk4(case: Case, x: np.ndarray, u: list[float]) -> np.ndarray:

@@ -4,6 +4,7 @@ from fermsense.observers.comparison import Comparison, compare
 from fermsense.observers.estimates import Estimates
 from fermsense.observers.flags import Flag
 from fermsense.observers.following import Followed, follow
+from fermsense.observers.kla_learning import KlaCurve, learn_kla
 from fermsense.observers.live import Live
 from fermsense.observers.observer import Observer
 from fermsense.observers.replay import observe
@@ -17,6 +18,7 @@ __all__ = [
     "Estimates",
     "Flag",
     "Followed",
+    "KlaCurve",
     "Live",
     "Observer",
     "Sensor",
@@ -25,6 +27,7 @@ __all__ = [
     "compare",
     "define_sensor",
     "follow",
+    "learn_kla",
     "load_sensor",
     "minimum_beta",
     "observe",

@@ -99,10 +99,10 @@ def predict(
     increment, transition, unexplained = approximation.move(own, step)
     added = ca.diagcat(ca.horzcat(step.noise, unexplained), ca.SX(slots, 0))
     root = triangular(ca.horzcat(ca.diagcat(transition, ca.SX.eye(slots)) @ belief.root, added))
-    state, new_carry = compensated_sum(own.mean, carry, ca.if_else(step.accepted, increment, 0))
+    state, new_carry = step.moved(own.mean, carry, increment)
     builder.substep(
         step.remaining,
-        (belief.mean, ca.vertcat(system.clip(state), belief.mean[system.size :, 0])),
+        (belief.mean, ca.vertcat(state, belief.mean[system.size :, 0])),
         (triangle, ca.if_else(step.accepted, packed(root), triangle)),
         (carry, new_carry),
         *step.updates,

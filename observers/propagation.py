@@ -6,7 +6,7 @@ from typing import Protocol
 
 import casadi as ca
 
-from fermsense.observers.builder import ObserverBuilder, is_finite
+from fermsense.observers.builder import ObserverBuilder, compensated_sum, is_finite
 from fermsense.observers.gaussian import linearised
 
 _STABLE = 1.5  # substep times the fastest rate; RK4 allows 2.78, but damps too little near that
@@ -33,6 +33,14 @@ class Substep:
     accepted: ca.SX
     remaining: ca.SX
     updates: tuple[tuple[ca.SX, ca.SX], ...]
+    clip: Callable[[ca.SX], ca.SX]
+
+    def moved(self, state: ca.SX, carry: ca.SX, increment: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """The state and its carry afterwards. Only the interval's last substep clips to the bounds: cutting
+        off each one would create mass wherever a rate switches off at a bound.
+        """
+        state, carry = compensated_sum(state, carry, ca.if_else(self.accepted, increment, 0))
+        return ca.if_else(self.remaining > 0, state, self.clip(state)), carry
 
 
 def substep(
@@ -60,7 +68,7 @@ def substep(
     increment, middle, k4 = stages(mean)
     unclipped, end = mean + increment, model.clip(mean + increment)
     # The difference from the embedded third-order step, and what a bound newly reached had to cut off.
-    misses = ca.fabs(h / 6 * (k4 - rates(end, 1))) + ca.fabs(end - unclipped) * (end != mean)
+    misses = ca.fabs(h / 6 * (k4 - rates(end, 1))) + ca.fabs(end - unclipped) * (end != model.clip(mean))
     new_peak = ca.fmax(peak, ca.fabs(mean))
     shares = misses / (ca.fabs(mean) + ca.fabs(end) + std + _SPENT * new_peak + 1e-30)
     error = ca.if_else(is_finite(ca.sum1(shares)), ca.mmax(shares) / tolerance, 1e6)
@@ -75,7 +83,9 @@ def substep(
     transition, noise = _discretised(h * jacobian, h * model.noise_intensity(middle))
     remaining = builder.remaining - ca.if_else(accepted, h, 0)
     updates = ((suggestion, better), (known_rate, rate), (peak, new_peak))
-    return Substep(lambda state: stages(state)[0], increment, transition, noise, accepted, remaining, updates)
+    return Substep(
+        lambda state: stages(state)[0], increment, transition, noise, accepted, remaining, updates, model.clip
+    )
 
 
 def _fourth_root(value: ca.SX) -> ca.SX:

@@ -127,8 +127,8 @@ class RateTracker:
     def _predict(self) -> None:
         system, state = self._system, self._memory
         step = substep(self.builder, system, state, ca.SX.zeros(system.size), self._keys.step, ca.SX(_TOLERANCE))
-        moved, carry = compensated_sum(state, self._carry, ca.if_else(step.accepted, step.mean_increment, 0))
-        self.builder.substep(step.remaining, (state, system.clip(moved)), (self._carry, carry), *step.updates)
+        moved, carry = step.moved(state, self._carry, step.mean_increment)
+        self.builder.substep(step.remaining, (state, moved), (self._carry, carry), *step.updates)
 
     def _left_by_sample(self, keys: WithdrawalKeys) -> ca.SX:
         """A sample takes the same share of the volume and of every amount, and leaves concentrations alone."""

@@ -15,7 +15,7 @@ from fermsense.core.documents import NonNegative, Number, Positive
 from fermsense.core.errors import InputError, located, require_names
 from fermsense.core.graph import column
 from fermsense.models import Model
-from fermsense.observers.builder import ObserverBuilder, all_of, compensated_sum, is_finite, opaque
+from fermsense.observers.builder import ObserverBuilder, all_of, is_finite, opaque
 from fermsense.observers.flags import Flag
 from fermsense.observers.keys import SensorKeys
 from fermsense.observers.monitor import is_frozen
@@ -73,8 +73,8 @@ def build(model: Model, keys: Keys) -> Observer:
     carry = builder.memory(ca.SX.zeros(states.numel()))
     tolerance = builder.setting("tolerance", keys.tolerance)
     step = substep(builder, members, states, ca.SX.zeros(states.numel()), keys.step, tolerance)
-    moved, new_carry = compensated_sum(states, carry, ca.if_else(step.accepted, step.mean_increment, 0))
-    builder.substep(step.remaining, (states, members.clip(moved)), (carry, new_carry), *step.updates)
+    moved, new_carry = step.moved(states, carry, step.mean_increment)
+    builder.substep(step.remaining, (states, moved), (carry, new_carry), *step.updates)
 
     trust = builder.setting("trust", keys.trust)
     log_weights = builder.memory(ca.log(ca.vertcat(trust, ca.repmat((1 - trust) / (count - 1), count - 1))))

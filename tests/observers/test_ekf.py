@@ -9,6 +9,7 @@ from fermsense import (
     Output,
     Run,
     Signal,
+    Variable,
     define_model,
     define_sensor,
     load_sensor,
@@ -45,6 +46,15 @@ def test_with_no_readings_it_integrates_a_stiff_model_across_long_gaps(rate):
     table = observe(sensor, Run(rows=times)).table
     np.testing.assert_allclose(table["fast"], rate / (rate - 1) * (np.exp(-times) - np.exp(-rate * times)), rtol=1e-4)
     np.testing.assert_allclose(table["fast_std"], 0.2 * table["fast"], rtol=1e-3)
+
+
+def test_mass_is_conserved_where_a_rate_switches_off_at_a_bound():
+    odes = {"X": "(0.5 * q - 0.05) * X", "S": "0.05 * (20 - S) - q * X"}
+    states = {"X": 1, "S": Variable(5, min=0)}
+    model = define_model("switch", states=states, expressions={"q": "where(S > 0, 0.8, 0)"}, odes=odes)
+    table = observe(define_sensor(model, step=0.1, measure=[]), Run(rows=np.linspace(0, 10, 101))).table
+    np.testing.assert_allclose(table["X"] + table["S"] / 2, 10 - 6.5 * np.exp(-0.05 * table["time"]), rtol=3e-3)
+    assert table["S"].min() == 0
 
 
 def test_sparse_readings_do_not_throw_a_substrate_past_its_pole(sensor_file, chemostat):
