@@ -16,8 +16,8 @@ from fermsense.embedded.vectors import simulated_vectors
 from fermsense.models import Model
 from fermsense.observers import Flag, Sensor
 from fermsense.observers.flags import MEANINGS, REFUSED
-from fermsense.observers.kernel import kernel_source
 from fermsense.observers.observer import MOST_SUBSTEPS
+from fermsense.observers.stepping.kernel import kernel_source
 
 TOLERANCES = {"single": 1e-3, "double": 1e-8}
 

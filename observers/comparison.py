@@ -15,7 +15,7 @@ from fermsense.observers.estimates import Estimates
 from fermsense.observers.metrics import rmse
 from fermsense.observers.replay import observe
 from fermsense.observers.sensor import Sensor, SensorLike, load_sensor
-from fermsense.observers.tuning_trials import Case, Errors, Trial
+from fermsense.observers.tuning.trials import Case, Errors, Trial
 
 _BASELINES = ("model alone", "trivial")
 

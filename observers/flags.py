@@ -4,6 +4,8 @@ from enum import IntFlag
 
 
 class Flag(IntFlag):
+    """The bits of a step's status; `MEANINGS` explains each."""
+
     BAD_READING = 1
     BAD_INPUT = 2
     GATED = 4

@@ -7,9 +7,9 @@ from fermsense.measurements import RunLike
 from fermsense.models.scenario import bind
 from fermsense.observers.estimates import Estimates
 from fermsense.observers.observer import BatchEstimator, Trace
-from fermsense.observers.runner import runner_for
 from fermsense.observers.scheduling import schedule_for
 from fermsense.observers.sensor import SensorLike, load_sensor
+from fermsense.observers.stepping.runner import runner_for
 
 
 class Replay:

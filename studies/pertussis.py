@@ -10,8 +10,7 @@ from fermsense.core.arrays import Array
 from fermsense.identifiability import audit
 from fermsense.measurements import Run
 from fermsense.models import Simulation
-from fermsense.observers import Sensor, define_sensor, observe
-from fermsense.observers.kla_learning import learn_kla
+from fermsense.observers import Sensor, define_sensor, learn_kla, observe
 from fermsense.observers.metrics import e_criterion, mre
 from fermsense.reports.style import label, panels, shared_legend
 from fermsense.studies import pertussis_plant as plant

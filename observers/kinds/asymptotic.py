@@ -18,11 +18,11 @@ from fermsense.core.expressions import parse
 from fermsense.core.graph import column
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder, compensated_sum
-from fermsense.observers.gaussian import linearised
-from fermsense.observers.holding import held_reading
+from fermsense.observers.filtering.gaussian import linearised
 from fermsense.observers.keys import SensorKeys
+from fermsense.observers.kinetics_free.holding import held_reading
+from fermsense.observers.kinetics_free.partition import Partition
 from fermsense.observers.observer import Observer
-from fermsense.observers.partition import Partition
 
 
 class Keys(SensorKeys):

@@ -16,12 +16,12 @@ from fermsense.core.errors import InputError, located, require_names
 from fermsense.core.graph import column
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder, all_of, is_finite, opaque
+from fermsense.observers.filtering.monitor import is_frozen
+from fermsense.observers.filtering.propagation import substep
+from fermsense.observers.filtering.stochastic import StochasticKeys, StochasticModel, trackable
 from fermsense.observers.flags import Flag
 from fermsense.observers.keys import SensorKeys
-from fermsense.observers.monitor import is_frozen
 from fermsense.observers.observer import Observer
-from fermsense.observers.propagation import substep
-from fermsense.observers.stochastic import StochasticKeys, StochasticModel, trackable
 
 MOST_MEMBERS = 40
 _FREEDOM = 4.0  # of Student's t: a switch that comes early or late is an outlier, not evidence

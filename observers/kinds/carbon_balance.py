@@ -14,8 +14,8 @@ from fermsense.core.expressions import parse
 from fermsense.core.graph import column
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder, all_of, compensated_sum
-from fermsense.observers.holding import held_reading
 from fermsense.observers.keys import SensorKeys
+from fermsense.observers.kinetics_free.holding import held_reading
 from fermsense.observers.observer import Observer
 
 _FORMULAS = ("co2", "feed", "fed", "volume", "outflow")

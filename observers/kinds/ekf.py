@@ -5,10 +5,10 @@ from collections.abc import Callable
 import casadi as ca
 
 from fermsense.models import Model
-from fermsense.observers.gaussian import Gaussian, linearised
-from fermsense.observers.kalman import KalmanKeys, kalman_filter
+from fermsense.observers.filtering.gaussian import Gaussian, linearised
+from fermsense.observers.filtering.kalman import KalmanKeys, kalman_filter
+from fermsense.observers.filtering.propagation import Substep
 from fermsense.observers.observer import Observer
-from fermsense.observers.propagation import Substep
 
 Keys = KalmanKeys
 

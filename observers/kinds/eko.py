@@ -17,13 +17,13 @@ from fermsense.core.graph import column
 from fermsense.identifiability import audit
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder, compensated_sum
-from fermsense.observers.gaussian import Gaussian, linearised, packed, triangular, unpacked
-from fermsense.observers.holding import held_reading
-from fermsense.observers.kalman import KalmanKeys, predict
+from fermsense.observers.filtering.gaussian import Gaussian, linearised, packed, triangular, unpacked
+from fermsense.observers.filtering.kalman import KalmanKeys, predict
+from fermsense.observers.filtering.stochastic import StochasticModel
 from fermsense.observers.keys import SensorKeys
 from fermsense.observers.kinds.ekf import Tangent
+from fermsense.observers.kinetics_free.holding import held_reading
 from fermsense.observers.observer import Observer
-from fermsense.observers.stochastic import StochasticModel
 
 
 class Keys(SensorKeys):

@@ -8,8 +8,8 @@ The step is implicit Euler, which is stable at any length.
 
 from fermsense.core.documents import Positive
 from fermsense.models import Model
+from fermsense.observers.kinetics_free.rate_tracking import RateKeys, RateTracker
 from fermsense.observers.observer import Observer
-from fermsense.observers.rate_tracking import RateKeys, RateTracker
 
 
 class Keys(RateKeys):

@@ -7,9 +7,9 @@ import numpy as np
 
 from fermsense.core.errors import warn
 from fermsense.models import Model
-from fermsense.observers.batch import Batch, HorizonKeys
-from fermsense.observers.chain import Belief
-from fermsense.observers.horizon import MovingHorizon
+from fermsense.observers.horizons.batch import Batch, HorizonKeys
+from fermsense.observers.horizons.chain import Belief
+from fermsense.observers.horizons.horizon import MovingHorizon
 from fermsense.observers.observer import BatchEstimator
 
 Keys = HorizonKeys

@@ -11,7 +11,7 @@ from fermsense.core.documents import Number, Positive
 from fermsense.core.errors import InputError
 from fermsense.models import Model
 from fermsense.observers.flags import Flag
-from fermsense.observers.growth_balances import GrowthBalances, GrowthKeys, rate_balances
+from fermsense.observers.kinetics_free.growth_balances import GrowthBalances, GrowthKeys, rate_balances
 from fermsense.observers.observer import Observer
 
 

@@ -11,8 +11,8 @@ import casadi as ca
 from fermsense.core.arrays import flat
 from fermsense.core.documents import Positive
 from fermsense.models import Model
-from fermsense.observers.growth_balances import GrowthBalances, GrowthKeys, rate_balances
-from fermsense.observers.growth_model import Terms
+from fermsense.observers.kinetics_free.growth_balances import GrowthBalances, GrowthKeys, rate_balances
+from fermsense.observers.kinetics_free.growth_model import Terms
 from fermsense.observers.observer import Observer
 
 _LARGEST_COVARIANCE = 1e20

@@ -6,11 +6,11 @@ A moving horizon goes first, to screen the readings and to find a trajectory to 
 
 from fermsense.core.errors import warn
 from fermsense.models import Model
-from fermsense.observers.batch import Batch, HorizonKeys
-from fermsense.observers.chain import Belief
-from fermsense.observers.horizon import MovingHorizon
+from fermsense.observers.horizons.batch import Batch, HorizonKeys
+from fermsense.observers.horizons.chain import Belief
+from fermsense.observers.horizons.horizon import MovingHorizon
+from fermsense.observers.horizons.trajectory import Window
 from fermsense.observers.observer import BatchEstimator
-from fermsense.observers.trajectory import Window
 
 Keys = HorizonKeys
 

@@ -10,7 +10,7 @@ import casadi as ca
 from fermsense.core.documents import Positive
 from fermsense.core.errors import InputError
 from fermsense.models import Model
-from fermsense.observers.growth_balances import GrowthBalances, GrowthKeys
+from fermsense.observers.kinetics_free.growth_balances import GrowthBalances, GrowthKeys
 from fermsense.observers.observer import Observer
 
 _LEAST_BIOMASS = 1e-3  # of the initial one; below it the growth of a noisy estimate means nothing

@@ -11,9 +11,9 @@ import casadi as ca
 from fermsense.core.documents import NonNegative, Positive
 from fermsense.core.errors import warn
 from fermsense.models import Model
+from fermsense.observers.kinetics_free.rate_tracking import RateKeys, RateTracker
+from fermsense.observers.kinetics_free.stable_gains import minimum_beta
 from fermsense.observers.observer import Observer
-from fermsense.observers.rate_tracking import RateKeys, RateTracker
-from fermsense.observers.stable_gains import minimum_beta
 
 
 class Keys(RateKeys):

@@ -13,11 +13,11 @@ import casadi as ca
 from fermsense.core.arrays import Array
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder, is_finite, opaque
-from fermsense.observers.gaussian import Gaussian, linearised
-from fermsense.observers.kalman import KalmanKeys, add_kalman_filter
+from fermsense.observers.filtering.gaussian import Gaussian, linearised
+from fermsense.observers.filtering.kalman import KalmanKeys, add_kalman_filter
+from fermsense.observers.filtering.propagation import Substep
+from fermsense.observers.filtering.stochastic import StochasticModel
 from fermsense.observers.observer import Observer
-from fermsense.observers.propagation import Substep
-from fermsense.observers.stochastic import StochasticModel
 
 Keys = KalmanKeys
 

@@ -19,7 +19,7 @@ from fermsense import (
 )
 from fermsense.observers import Flag
 from fermsense.observers.replay import Replay
-from fermsense.observers.runner import runner_for
+from fermsense.observers.stepping.runner import runner_for
 
 
 def test_it_finds_a_parameter_and_the_unmeasured_substrate(sensor_file, run_table, chemostat):

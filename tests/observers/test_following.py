@@ -12,7 +12,8 @@ import pytest
 
 from fermsense import FermsenseWarning, InputError, define_sensor, load_sensor, observe
 from fermsense.measurements import feeds
-from fermsense.observers import follow, following_steps
+from fermsense.observers import follow
+from fermsense.observers.online import steps as following_steps
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and locks")
 

@@ -10,7 +10,7 @@ from fermsense import FermsenseWarning, InputError
 from fermsense.measurements import Run, Signal
 from fermsense.models import define_model, simulate
 from fermsense.observers import Flag, define_sensor, observe
-from fermsense.observers.stable_gains import minimum_beta
+from fermsense.observers.kinetics_free.stable_gains import minimum_beta
 
 GAINS = {"super_twisting": {"bound": 0.2}, "exponential": {"bandwidth": 8.0}}
 both = pytest.mark.parametrize("kind", GAINS)

@@ -16,13 +16,13 @@ from fermsense.core.errors import InputError, located, require_names
 from fermsense.core.graph import column
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder, all_of, compensated_sum, is_finite
+from fermsense.observers.filtering.gaussian import linearised
+from fermsense.observers.filtering.propagation import substep
+from fermsense.observers.filtering.stochastic import StochasticKeys, StochasticModel
 from fermsense.observers.flags import Flag
-from fermsense.observers.gaussian import linearised
-from fermsense.observers.holding import held_reading
 from fermsense.observers.keys import SensorKeys
+from fermsense.observers.kinetics_free.holding import held_reading
 from fermsense.observers.observer import Observer
-from fermsense.observers.propagation import substep
-from fermsense.observers.stochastic import StochasticKeys, StochasticModel
 
 WITHDRAWN = "withdrawn"
 _TOLERANCE = 1e-6

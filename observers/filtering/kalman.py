@@ -12,13 +12,13 @@ from fermsense.core.errors import InputError, located, require_names
 from fermsense.core.graph import column
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder, all_of, any_of, compensated_sum, is_finite, opaque
+from fermsense.observers.filtering.gaussian import Gaussian, linearised, packed, triangular, unpacked
+from fermsense.observers.filtering.monitor import Limits, judge
+from fermsense.observers.filtering.pending import PendingSamples
+from fermsense.observers.filtering.propagation import Substep, substep
+from fermsense.observers.filtering.stochastic import StochasticKeys, StochasticModel
 from fermsense.observers.flags import Flag
-from fermsense.observers.gaussian import Gaussian, linearised, packed, triangular, unpacked
-from fermsense.observers.monitor import Limits, judge
 from fermsense.observers.observer import Observer
-from fermsense.observers.pending import PendingSamples
-from fermsense.observers.propagation import Substep, substep
-from fermsense.observers.stochastic import StochasticKeys, StochasticModel
 
 MOST_STATES = 60
 _RUNAWAY_GROWTH, _RUNAWAY_FROM_ZERO = 1e7, 1e15

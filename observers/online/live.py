@@ -10,8 +10,8 @@ from fermsense.core.arrays import Array
 from fermsense.core.errors import InputError, require_names
 from fermsense.observers.flags import Flag
 from fermsense.observers.observer import DRAWN, TICKET, Observer, Schedule, Trace
-from fermsense.observers.runner import runner_for
 from fermsense.observers.sensor import SensorLike, load_sensor
+from fermsense.observers.stepping.runner import runner_for
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fermsense.core.arrays import Array
 from fermsense.observers import metrics
-from fermsense.observers.tuning_trials import Errors
+from fermsense.observers.tuning.trials import Errors
 
 CRITERIA = ("likelihood", "e", "rmopi")
 

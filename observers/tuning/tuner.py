@@ -17,11 +17,11 @@ from fermsense.models import Simulation
 from fermsense.observers.kinds import ekf
 from fermsense.observers.observer import BatchEstimator
 from fermsense.observers.sensor import Sensor, SensorLike, define_sensor, load_sensor
-from fermsense.observers.tuning_criteria import CRITERIA, Objective
-from fermsense.observers.tuning_result import Tuning
-from fermsense.observers.tuning_search import Search
-from fermsense.observers.tuning_split import Split, split
-from fermsense.observers.tuning_trials import Errors, Trial
+from fermsense.observers.tuning.criteria import CRITERIA, Objective
+from fermsense.observers.tuning.result import Tuning
+from fermsense.observers.tuning.search import Search
+from fermsense.observers.tuning.split import Split, split
+from fermsense.observers.tuning.trials import Errors, Trial
 
 log = logging.getLogger("fermsense")
 

@@ -11,8 +11,8 @@ from fermsense.core.errors import InputError
 from fermsense.core.graph import column
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder, compensated_sum
-from fermsense.observers.growth_model import GrowthModel, Terms
 from fermsense.observers.keys import SensorKeys
+from fermsense.observers.kinetics_free.growth_model import GrowthModel, Terms
 from fermsense.observers.observer import Observer
 
 _MOST_GROWTH = 0.05  # of the biomass, in one substep

@@ -10,7 +10,7 @@ from fermsense.core.errors import InputError, listing
 from fermsense.measurements import RunLike, read_run
 from fermsense.models import Simulation
 from fermsense.observers.sensor import Sensor
-from fermsense.observers.tuning_trials import Case, Trial, simulated
+from fermsense.observers.tuning.trials import Case, Trial, simulated
 
 _FEWEST_ROWS = 10
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fermsense.core.arrays import Array
-from fermsense.observers.chain import Belief
-from fermsense.observers.screening import Screen
-from fermsense.observers.trajectory import Setup, Trajectory, Window
+from fermsense.observers.horizons.chain import Belief
+from fermsense.observers.horizons.screening import Screen
+from fermsense.observers.horizons.trajectory import Setup, Trajectory, Window
 
 _INEXPLICABLE, _TRIAL_ITERATIONS = 1e3, 20
 

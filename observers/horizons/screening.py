@@ -8,9 +8,9 @@ import numpy as np
 from fermsense.core.arrays import flat, nonzeros
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder
+from fermsense.observers.filtering.kalman import KalmanKeys
+from fermsense.observers.filtering.monitor import Limits, judge
 from fermsense.observers.flags import Flag
-from fermsense.observers.kalman import KalmanKeys
-from fermsense.observers.monitor import Limits, judge
 
 
 class Screen:

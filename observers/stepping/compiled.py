@@ -16,8 +16,8 @@ from fermsense.core.errors import FermsenseError
 from fermsense.core.files import atomic
 from fermsense.core.templates import render
 from fermsense.observers.flags import Flag
-from fermsense.observers.kernel import kernel_source
 from fermsense.observers.observer import Observer, Schedule, Trace
+from fermsense.observers.stepping.kernel import kernel_source
 
 # Without fused multiply-adds the results are those of the interpreter, so the choice never shows.
 _OPTIONS = ("-std=c99", "-O1", "-ffp-contract=off", "-fno-math-errno", "-shared", "-fPIC")

@@ -12,7 +12,7 @@ from fermsense.core.graph import column
 from fermsense.models import Model, Variable
 from fermsense.models.scenario import bind
 from fermsense.observers.builder import ObserverBuilder, opaque
-from fermsense.observers.domain import lower_limits
+from fermsense.observers.filtering.domain import lower_limits
 from fermsense.observers.keys import SensorKeys
 
 

@@ -18,8 +18,8 @@ from fermsense.core.files import PathLike, refuse_overwriting
 from fermsense.core.results import Result
 from fermsense.measurements.growing import GrowingRun
 from fermsense.observers.flags import REFUSED
-from fermsense.observers.following_output import FileOutput, StreamOutput
-from fermsense.observers.following_steps import Follower
+from fermsense.observers.online.output import FileOutput, StreamOutput
+from fermsense.observers.online.steps import Follower
 from fermsense.observers.sensor import SensorLike, load_sensor
 
 _POLL_SECONDS, _CHECKPOINT_SECONDS, _WAIT_NOTICE_SECONDS = 0.02, 1.0, 600.0

@@ -7,7 +7,7 @@ from typing import Protocol
 import casadi as ca
 
 from fermsense.observers.builder import ObserverBuilder, compensated_sum, is_finite
-from fermsense.observers.gaussian import linearised
+from fermsense.observers.filtering.gaussian import linearised
 
 _STABLE = 1.5  # substep times the fastest rate; RK4 allows 2.78, but damps too little near that
 _SPENT = 1e-3  # of a state's peak so far: below this its relative error no longer matters

@@ -10,15 +10,15 @@ import numpy as np
 from fermsense.core.errors import FermsenseWarning, InputError
 from fermsense.core.files import csv_pieces
 from fermsense.measurements import Run
-from fermsense.observers.checkpoint import Checkpoint, code_digest, load_checkpoint, sensor_digest
 from fermsense.observers.estimates import Estimates
 from fermsense.observers.flags import MEANINGS, Flag
-from fermsense.observers.following_output import FileOutput, StreamOutput
-from fermsense.observers.live import Progress
 from fermsense.observers.observer import Schedule
+from fermsense.observers.online.checkpoint import Checkpoint, code_digest, load_checkpoint, sensor_digest
+from fermsense.observers.online.live import Progress
+from fermsense.observers.online.output import FileOutput, StreamOutput
 from fermsense.observers.replay import Replay
-from fermsense.observers.runner import runner_for
 from fermsense.observers.sensor import Sensor
+from fermsense.observers.stepping.runner import runner_for
 
 _log = logging.getLogger("fermsense")
 

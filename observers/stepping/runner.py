@@ -5,10 +5,10 @@ import weakref
 import numpy as np
 
 from fermsense.core.arrays import Array, flat
-from fermsense.observers.compiled import Compiled, compiled
 from fermsense.observers.flags import REFUSED, Flag
-from fermsense.observers.interpreted import Interpreted
 from fermsense.observers.observer import Observer, Schedule, Trace
+from fermsense.observers.stepping.compiled import Compiled, compiled
+from fermsense.observers.stepping.interpreted import Interpreted
 
 # Compiling one operation takes about as long as interpreting it this often.
 _BREAK_EVEN = 25_000

@@ -12,16 +12,16 @@ from fermsense.core.graph import column
 from fermsense.models import Model
 from fermsense.models.integration import state_scales
 from fermsense.observers.builder import ObserverBuilder
-from fermsense.observers.chain import Belief
-from fermsense.observers.elements import Elements, Tangents
+from fermsense.observers.filtering.kalman import KalmanKeys
+from fermsense.observers.filtering.stochastic import StochasticModel
 from fermsense.observers.flags import Flag
-from fermsense.observers.horizon import MovingHorizon, Reading
-from fermsense.observers.kalman import KalmanKeys
+from fermsense.observers.horizons.chain import Belief
+from fermsense.observers.horizons.elements import Elements, Tangents
+from fermsense.observers.horizons.horizon import MovingHorizon, Reading
+from fermsense.observers.horizons.screening import Screen
+from fermsense.observers.horizons.trajectory import Setup
 from fermsense.observers.kinds import ekf
 from fermsense.observers.observer import DRAWN, TICKET, Schedule, Trace
-from fermsense.observers.screening import Screen
-from fermsense.observers.stochastic import StochasticModel
-from fermsense.observers.trajectory import Setup
 
 
 class HorizonKeys(KalmanKeys):

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fermsense.core.arrays import Array
-from fermsense.observers.chain import Belief, Chain
-from fermsense.observers.elements import Elements, Tangents
+from fermsense.observers.horizons.chain import Belief, Chain
+from fermsense.observers.horizons.elements import Elements, Tangents
 
 _MOST_ACTIVE_SETS = 30
 _SETTLED = 0.02  # the largest step that counts as none, in standard deviations

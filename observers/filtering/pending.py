@@ -8,8 +8,8 @@ import casadi as ca
 
 from fermsense.core.graph import column
 from fermsense.observers.builder import ObserverBuilder, any_of, opaque
+from fermsense.observers.filtering.gaussian import Gaussian
 from fermsense.observers.flags import Flag
-from fermsense.observers.gaussian import Gaussian
 
 _FREE = 1e6  # the age of an empty slot, so that the oldest slot is always the one to fill
 

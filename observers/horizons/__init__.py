@@ -1,0 +1,1 @@
+"""The parts of the moving-horizon estimator and the smoother."""

@@ -1,0 +1,1 @@
+"""The parts of the observers that need no rate laws."""

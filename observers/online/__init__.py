@@ -1,0 +1,1 @@
+"""Running a sensor while the data still come in."""

@@ -1,0 +1,1 @@
+"""Executing an observer's functions: interpreted, or as C."""

@@ -1,0 +1,1 @@
+"""Fitting an observer's settings to runs."""
