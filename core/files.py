@@ -122,6 +122,9 @@ def atomic(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once it is written in full."""
     refuse_overwriting(path, inputs)
     target = Path(path).resolve()
+    if target.is_char_device():  # such as the null device, which must not be replaced
+        yield target
+        return
     if target.exists() and not target.is_file():
         raise InputError(f"{path}: is not a regular file")
     scratch = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")

@@ -13,8 +13,7 @@ from matplotlib.figure import Figure
 from fermsense.core.errors import InputError, listing
 from fermsense.core.files import write_csv
 from fermsense.core.results import Result, show
-from fermsense.reports import write_report
-from fermsense.reports.page import Item
+from fermsense.reports.page import Item, write_report
 from fermsense.reports.style import save_figure
 
 log = logging.getLogger("fermsense")
@@ -36,6 +35,8 @@ class Row:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Study(Result):
+    """`study[quantity]` gives our value of a row. `report` is the HTML page, if one was written."""
+
     title: str
     about: str
     rows: tuple[Row, ...]
