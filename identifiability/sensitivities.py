@@ -30,7 +30,7 @@ def _relative(model: Model, rows: dict[str, tuple[Array, float]], parameters: Se
     """From each quantity's derivatives and its size."""
     values = np.array([model.variable(name).value for name in parameters])
     table = {name: slopes * values / size for name, (slopes, size) in rows.items()}
-    return pd.DataFrame.from_dict(table, orient="index", columns=list(parameters)).rename_axis("quantity")
+    return pd.DataFrame.from_dict(table, "index", float, list(parameters)).rename_axis("quantity")
 
 
 def _through(outputs: ca.Function, model: Model, x: Array, shifts: Array, columns: list[int]) -> Array:

@@ -17,7 +17,7 @@ from fermsense.models.model_file import ModelLike
 from fermsense.models.scenario import bind
 from fermsense.models.simulation import Simulation
 from fermsense.models.steady import SteadyState, root_amid
-from fermsense.models.transients import autonomous, magnitudes, shown_names, stretches
+from fermsense.models.transients import autonomous, magnitudes, shown_names, stretches, swings
 from fermsense.models.variations import Arc
 
 _NEAR = 0.1  # of the orbit's width: how closely a trajectory must return before Newton is tried
@@ -101,7 +101,8 @@ def attractor(model: Model) -> SteadyState | LimitCycle:
         root = root_amid(model, states)
         if root is not None and _comes_to_rest(steady := SteadyState(model, root), times, states):
             return steady
-        if (period := _time_to_return(model, times, states)) and (cycle := _close(model, states[:, -1], period)):
+        period = _time_to_return(model, times, states) if swings(model, states) > 2 else None
+        if period and (cycle := _close(model, states[:, -1], period)):
             return cycle
     raise JobError(
         f"{model.label}: settles on neither an isolated steady state nor a limit cycle from its initial values; "
@@ -158,7 +159,7 @@ def _resolved(arc: Arc, tolerance: float) -> tuple[Arc, Array]:
 def _close(model: Model, x: Array, period: float) -> LimitCycle | None:
     """The stable cycle near this start and period, if Newton's method reaches one."""
     arc = Arc.simulate(model, x, np.linspace(0, period, _FIRST_STEPS + 1))
-    sizes, previous, monodromy = magnitudes(model, arc.states), np.inf, None
+    sizes, previous, monodromy, refreshes = magnitudes(model, arc.states), np.inf, None, 8
     narrowest = np.linalg.norm(np.ptp(arc.states, axis=1) / sizes) / 2  # or it is closing in on a steady state
     for _ in range(30):
         width = np.linalg.norm(np.ptp(arc.states, axis=1) / sizes)
@@ -168,6 +169,8 @@ def _close(model: Model, x: Array, period: float) -> LimitCycle | None:
         if gap < _CLOSED:
             return _if_stable(*_resolved(arc, _FINE))
         if monodromy is None or gap > previous / 3:
+            if not (refreshes := refreshes - 1):
+                return None
             arc, monodromy = _resolved(arc, _ROUGH)
         step = np.linalg.lstsq(bordered(arc, monodromy), np.append(arc.states[:, 0] - arc.states[:, -1], 0))[0]
         step /= max(1, 4 * np.linalg.norm(step[:-1] / sizes) / width, 4 * abs(step[-1]) / arc.times[-1])

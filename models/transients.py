@@ -41,7 +41,7 @@ def shown_names(model: Model) -> list[str]:
 def magnitudes(model: Model, states: Array) -> Array:
     """A size for each state along a trajectory, against which its changes are judged."""
     floor = [
-        state.scale or 1e-6 * scale for state, scale in zip(model.states.values(), state_scales(model), strict=True)
+        state.scale or 1e-4 * scale for state, scale in zip(model.states.values(), state_scales(model), strict=True)
     ]
     return np.maximum(np.abs(states).reshape(len(states), -1).max(axis=1), floor)
 

@@ -62,7 +62,7 @@ class Arc:
         u, p, collocation = model.u0, model.p0, np.kron(_SLOPES[:, 1:], np.eye(size))
         yield start
         for step, length in enumerate(np.diff(self.edges)):
-            matrix, right = collocation.copy(), np.kron(-_SLOPES[:, :1], start)
+            matrix, right = collocation.copy(), (-_SLOPES[:, :1, None] * start).reshape(stages * size, -1)
             for stage in range(stages):
                 x, own = self.states[:, 1 + step * stages + stage], slice(stage * size, (stage + 1) * size)
                 matrix[own, own] -= length * jacobian(model.rhs, "x", x, u, p)
