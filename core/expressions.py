@@ -6,7 +6,7 @@ import operator
 import re
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -63,6 +63,7 @@ _OPERATORS: Mapping[type, Callable[..., Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
+_SENSES = {ast.Lt: "<", ast.LtE: "<", ast.Gt: ">", ast.GtE: ">", ast.Eq: "="}
 _TOKEN = re.compile(rf"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|`(?P<quoted>[^`]+)`|(?P<name>{NAME.pattern})")
 _TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*"})
 LOGICAL_WORDS = ("and", "or", "not")
@@ -90,6 +91,13 @@ class Formula:
             return self._build(self.tree, scope)
         except RecursionError:
             raise InputError("the formula is nested too deeply; split it into named expressions") from None
+
+    def sides(self) -> tuple["Formula", str, "Formula"]:
+        """Of a comparison: its left, its sense as one of <, > and =, and its right."""
+        match self.tree:
+            case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _SENSES:
+                return replace(self, tree=left), _SENSES[type(op)], replace(self, tree=right)
+        raise InputError("should be two formulas joined by one of <=, >= and ==")
 
     def _build(self, node: ast.expr, scope: Mapping[str, Any]) -> ca.SX:
         match node:

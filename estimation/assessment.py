@@ -118,6 +118,8 @@ def remarks_on(problem: Problem, readings: Readings, residuals: pd.DataFrame, un
         remarks.append(f"At a bound: {names}. The other intervals hold with that fixed; a profile frees it.")
     stated = residuals[readings.noise_is_known]
     squares = stated["weighted"].to_numpy() ** 2
+    if problem.loss != "squared":
+        squares = squares.clip(max=problem.loss_scale**2)  # the loss has discounted those beyond
     if len(stated) and squares.mean() > 2 + 4 * np.sqrt(2 / len(stated)):
         run, output = stated.assign(square=squares).groupby(["run", "output"])["square"].mean().idxmax()
         remarks.append(

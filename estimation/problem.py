@@ -1,6 +1,5 @@
 """`Problem`: one description of what to estimate from which data, whatever solves it."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from fermsense.core.arrays import Array
-from fermsense.core.errors import InputError, located, require_names
+from fermsense.core.errors import InputError, located, require_names, warn
 from fermsense.core.expressions import parse
 from fermsense.estimation.losses import LOSSES
 from fermsense.estimation.readings import Readings, collect
@@ -84,9 +83,15 @@ class Problem:
             raise InputError("name at least one parameter or initial value to estimate")
         if not self.scenarios:
             raise InputError("give at least one run or operating point")
-        if not all(level > 0 for level in (self.loss_scale, *self.sigma.values(), *self.relative_sigma.values())):
-            raise InputError("loss_scale, sigma and relative_sigma must be positive")
+        if not all(
+            0 < level < np.inf for level in (self.loss_scale, *self.sigma.values(), *self.relative_sigma.values())
+        ):
+            raise InputError("loss_scale, sigma and relative_sigma must be positive and finite")
         _ = self.unknowns, self.readings, self.parsed_constraints  # bad input shows now, not inside a solver
+        if self.loss != "squared" and not self.readings.noise_is_known.all():
+            warn(
+                f"with no sigma, the {self.loss} loss takes outliers to begin at {self.loss_scale:g} in the readings' units"
+            )
 
     @property
     def base(self) -> Model:
@@ -162,12 +167,10 @@ class Problem:
 
 def _parse_constraint(text: str, model: Model) -> Constraint:
     with located(f"the constraint {text!r}"):
-        parts = re.split(r"(<=|>=|==|<|>)", text)
-        if len(parts) != 3:
-            raise InputError("should be two formulas joined by one of <=, >= and ==")
+        left, sense, right = parse(text).sides()
         symbols = model.symbols()
         scope = {**model.scope(*symbols), "t": symbols.t}
-        difference = parse(parts[0]).build(scope) - parse(parts[2]).build(scope)
-    lower, upper = -np.inf if "<" in parts[1] else 0.0, np.inf if ">" in parts[1] else 0.0
+        difference = left.build(scope) - right.build(scope)
+    lower, upper = -np.inf if sense == "<" else 0.0, np.inf if sense == ">" else 0.0
     path = bool(ca.depends_on(difference, ca.vertcat(symbols.x, symbols.u, symbols.t)))
     return Constraint(text, ca.Function("constraint", [*symbols], [difference]), lower, upper, path)

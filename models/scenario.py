@@ -33,7 +33,9 @@ class Scenario:
     def with_values(self, values: Mapping[str, float]) -> "Scenario":
         """With other parameters, inputs or initial values, which win over the run's own."""
         overridden = [name for name in values if name in self.run.signals]
-        return Scenario(self.model.with_values(values), self.run.without(*overridden))
+        inputs = {name: value for name, value in values.items() if name in self.model.inputs}
+        run = replace(self.run.without(*overridden), constants={**self.run.constants, **inputs})
+        return Scenario(self.model.with_values(values), run)
 
     def inputs_at(self, times: Array) -> Array:
         """The inputs in force from each of `times` on, one column a time.

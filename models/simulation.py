@@ -47,17 +47,20 @@ class Simulation(Result):
     def sample(self, every: Mapping[str, float], *, seed: int, sigma: Mapping[str, float] | None = None) -> Run:
         """A simulated run: each named quantity at its own interval, with the model's noise or `sigma` added.
 
-        It keeps the inputs and constants of the simulation's `run`. Its `values` stay the plant's secret.
+        It records the inputs that were set, and the constants of the simulation's `run`. Parameters and
+        initial values that were set by `values` stay the plant's secret.
         """
         model, random = self.scenario.model, np.random.default_rng(seed)
         require_names("output", every, model.measurable)
-        signals = {name: s for name, s in self.scenario.run.signals.items() if name in model.inputs}
+        run = self.scenario.run
+        signals = {name: Signal(np.zeros(1), np.array([value])) for name, value in run.constants.items()}
+        signals = {name: signal for name, signal in {**signals, **run.signals}.items() if name in model.inputs}
         grids = {step: trajectory(self.scenario, time_grid(self.times[-1], step)) for step in set(every.values())}
         for name, interval in every.items():
             times, exact = grids[interval].times, grids[interval][name]
             noise = sigma[name] if sigma and name in sigma else model.output(name).noise(exact)
             signals[name] = Signal(times, exact + noise * random.standard_normal(len(times)), model.unit(name))
-        return replace(self.scenario.run, signals=signals, rows=None, notes=("simulated data",), sources=())
+        return replace(run, signals=signals, rows=None, notes=("simulated data",), sources=())
 
     def save(self, path: PathLike) -> Path:
         return write_csv(path, self.table, (*self.scenario.model.sources, *self.scenario.run.sources))

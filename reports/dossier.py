@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -73,15 +73,15 @@ def report(
 
     With `estimate` its model is first fitted, to the `training` runs or else to `runs` themselves.
     """
-    sensor, scored, taught = load_sensor(sensor), read_runs(runs), read_runs(training)
+    sensor = load_sensor(sensor)
+    scored, taught = read_runs(runs), read_runs(training)
     require_names("target", [target], TARGETS)
     if not scored or (taught and not estimate):
         raise InputError("give at least one run, and with training runs the parameters to estimate")
     refuse_overwriting(output, [*sensor.sources, *(source for run in (*scored, *taught) for source in run.sources)])
-    tracked = [name for name in getattr(sensor.keys, "estimate", ()) if name in sensor.model.parameters]
     sections: dict[str, Sequence[Item]] = {"Model": [repr(sensor) + ".", _variables(sensor.model)]}
     log.info("Auditing")
-    sections["Audit"] = _if_possible(lambda: [audit_matrix(sensor.model, sensor.keys.measure, tracked)])
+    sections["Audit"] = _audited(sensor)
     if estimate:
         fitted = fit(Problem(sensor.model, taught or scored, estimate))
         in_sample = "These are the runs that are scored below, so those scores flatter."
@@ -95,10 +95,11 @@ def report(
     return Report(write_report(output, f"Soft sensor {sensor.name}", sections), sections)
 
 
-def _if_possible(section: Callable[[], list[Item]]) -> list[Item]:
-    """A part that does not apply, such as the audit of a very large model, must not cost the whole page."""
+def _audited(sensor: Sensor) -> list[Item]:
+    """A model too large to audit must not cost the whole page."""
+    tracked = [name for name in getattr(sensor.keys, "estimate", ()) if name in sensor.model.parameters]
     try:
-        return section()
+        return [audit_matrix(sensor.model, sensor.keys.measure, tracked)]
     except FermsenseError as error:
         return [f"Left out: {error}."]
 

@@ -67,7 +67,7 @@ def transcribed():
     )
     runs = [simulate(model, 2).sample({"y": 0.3, "a": 0.7}, seed=seed) for seed in (0, 1)]
     unknowns = [Unknown("k", log=True), Unknown("m", prior=(0.4, 0.1)), "a.initial"]
-    problem = Problem(model, runs, unknowns, loss="soft_l1", constraints=["k * m <= 1", "b * k <= 5"])
+    problem = Problem(model, runs, unknowns, sigma={"a": 1}, loss="soft_l1", constraints=["k * m <= 1", "b * k <= 5"])
     guess = problem.unknowns.coordinates(problem.unknowns.each("guess"))
     return Discretiser(problem, "collocation", Numerics(element_length=1.0)).at(guess)[:2]
 

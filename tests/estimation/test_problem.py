@@ -89,7 +89,9 @@ def test_at_an_active_bound_the_other_errors_hold_with_it_fixed():
 
 
 @pytest.mark.parametrize("method", ["collocation", "shooting"])
-@pytest.mark.parametrize(("constraint", "slope"), [("k <= 0.3", 0.3), ("x <= 3", 0.4), ("k^2 == 0.81", 0.9)])
+@pytest.mark.parametrize(
+    ("constraint", "slope"), [("k <= 0.3", 0.3), ("where(t > 1, x, 0) <= 3", 0.4), ("k^2 == 0.81", 0.9)]
+)
 def test_own_constraints_hold(constraint, slope, method):
     problem = Problem(line(), [readings(name="a"), readings(name="b")], ["k"], constraints=[constraint])
     result = fit(problem, method=method)

@@ -82,3 +82,9 @@ def test_a_column_in_another_multiple_of_the_models_unit_is_warned_of(chemostat)
         simulate(chemostat, 1, run=pd.DataFrame({"t": [0], "X [mg/l]": [500]}))
     for harmless in ("g/l", "g / L", "g DW/L"):
         simulate(chemostat, 1, run=pd.DataFrame({"t": [0], f"X [{harmless}]": [0.5]}))
+
+
+def test_a_sampled_run_records_its_inputs_but_not_its_parameters(chemostat, tmp_path):
+    path = simulate(chemostat, 1, values={"D": 0.3, "Ks": 1}).sample({"X": 0.5}, seed=0).save(tmp_path / "run.csv")
+    replayed = simulate(chemostat, 1, run=path)
+    assert (replayed["D"][-1], replayed["Ks"][-1]) == (0.3, 0.1)
