@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from fermsense.core.arrays import Array, flat
-from fermsense.core.errors import InputError, require_names
+from fermsense.core.errors import InputError
 from fermsense.estimation.collocation import Collocation
 from fermsense.estimation.discretisation import Discretiser
+from fermsense.estimation.fitting import check_route, fit
 from fermsense.estimation.numerics import Numerics
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.result import Fit
@@ -18,14 +19,21 @@ from fermsense.estimation.transcription import Transcription
 
 
 def discretise(source: Problem | Fit, method: str, numerics: Numerics | None) -> tuple[Transcription, Array]:
-    """Around a problem's guesses, or around a fit's estimates and with its weights."""
+    """Around a fit's estimates and with its weights. A problem is fitted first, unless `warm_start` is off.
+
+    From a guess, and on a mesh that suits only the guess, IPOPT alone often ends in a poor optimum.
+    """
     if not isinstance(source, Problem | Fit):
         raise InputError(f"this takes a Problem or a Fit, not a {type(source).__name__}")
-    if isinstance(source, Problem):
-        problem, values = source, source.unknowns.each("guess")
-    else:
-        problem, values, numerics = source.problem, np.array(list(source.values.values())), numerics or source.numerics
-    discretiser = Discretiser(problem, method, numerics or Numerics())
+    numerics = numerics or (source.numerics if isinstance(source, Fit) else Numerics())
+    if isinstance(source, Problem) and numerics.warm_start:
+        trial = fit(source, method=method, numerics=numerics)
+        if trial.interrupted:
+            raise KeyboardInterrupt
+        source = trial if trial.converged else source
+    problem = source.problem if isinstance(source, Fit) else source
+    values = np.array(list(source.values.values())) if isinstance(source, Fit) else problem.unknowns.each("guess")
+    discretiser = Discretiser(problem, method, numerics)
     if isinstance(source, Fit) and source.converged:
         discretiser.readings = problem.readings.weighted_for(source.residuals["fitted"].to_numpy())
     transcription, w, _ = discretiser.at(problem.unknowns.coordinates(values))
@@ -74,8 +82,8 @@ class CasadiNlp:
 
 
 def transcribe(source: Problem | Fit, *, method: str = "collocation", numerics: Numerics | None = None) -> CasadiNlp:
-    """The NLP of a problem, on a mesh that suits its guesses; or that of a fit, starting at its estimates."""
-    require_names("method", [method], ["collocation", "shooting"])
+    """The NLP of a problem or a fit. It starts at the estimates, or with `warm_start` off at a problem's guesses."""
+    check_route(method, None)
     transcription, w = discretise(source, method, numerics)
     problem, arguments = transcription.nlp(w, exact_hessian=False).for_nlpsol()
     entries = transcription.problem.unknowns.entries

@@ -15,7 +15,7 @@ from fermsense.core.results import Result
 from fermsense.estimation.fitting import check_route, fit
 from fermsense.estimation.numerics import Numerics
 from fermsense.estimation.problem import Problem
-from fermsense.estimation.refitting import check_draws
+from fermsense.estimation.refitting import check_draws, without_warnings
 from fermsense.estimation.result import Fit
 from fermsense.estimation.unknowns import Entry
 
@@ -110,7 +110,9 @@ def _fit_from(
     problem: Problem, method: str, solver: str, numerics: Numerics | None, start: Mapping[str, float]
 ) -> dict[str, Any]:
     """The fit less its problem, which need not travel back."""
-    result = fit(replace(problem, start=start), method=method, solver=solver, numerics=numerics)
+    with without_warnings():
+        moved = replace(problem, start=start)
+    result = fit(moved, method=method, solver=solver, numerics=numerics)
     return {each.name: getattr(result, each.name) for each in fields(result) if each.name != "problem"}
 
 

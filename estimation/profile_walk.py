@@ -12,6 +12,7 @@ FARTHEST = 1e4  # times the estimate's size; a profile that is still flat there 
 _MOST_FITS = 60
 _RISE = 0.7  # standard errors a step aims at
 _MOST_GROWTH = 4.0
+_SUDDEN = 2.0  # standard errors past the target
 _CLOSE = 0.005  # standard errors
 
 
@@ -73,12 +74,19 @@ class Walk:
         return Side(inner.value, "bound" if inner.value == self._bound else "failed", self._points)
 
     def _visit(self, value: float, near: Point) -> Point:
-        try:
-            point = self.refit(value, near.estimates)
-        except FermsenseError:
-            point = Point(value, math.nan, {}, False)
+        """A sudden rise may only mean that the others drifted somewhere bad, so the optimum is tried as a start too."""
+        point = self._attempt(value, near)
+        if near is not self.best and not point.height < self.target + _SUDDEN:
+            second = self._attempt(value, self.best)
+            point = second if second.deviance < point.deviance or math.isnan(point.deviance) else point
         self._points.append(point)
         return point
+
+    def _attempt(self, value: float, start: Point) -> Point:
+        try:
+            return self.refit(value, start.estimates)
+        except FermsenseError:
+            return Point(value, math.nan, {}, False)
 
     def _close_in(self, inner: Point, outer: Point) -> Side:
         """Secant steps while they land on alternate sides; else halving, on a scale that is logarithmic far from 0."""

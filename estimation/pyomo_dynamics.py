@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo import dae
+from pyomo.common.gc_manager import PauseGC
 
 from fermsense.core.arrays import Array
 from fermsense.estimation.mesh import Mesh, lagrange_slopes, least_ranges
@@ -104,7 +105,8 @@ class Dynamics:
             [*point, *(variable[t] for variable in held), *self.parameters, time]
             for point, t, time in zip(self.points, block.t, times.tolist(), strict=True)
         ]
-        self._formulas = self._build_formulas()
+        with PauseGC():
+            self._formulas = self._build_formulas()
         for k, name in enumerate(model.lifted.names, len(states)):
             rows = [point[k] == at["definition", name] for point, at in zip(self.points, self._formulas, strict=True)]
             parts.scale(self.constrain(name, "{}_definition", rows), self._scales[k])

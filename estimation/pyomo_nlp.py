@@ -6,7 +6,7 @@ small CasADi function and its derivatives, so that the set-up grows only linearl
 
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 from scipy import sparse
 
 from fermsense.core.arrays import Array
-from fermsense.core.errors import InputError, located
+from fermsense.core.errors import InputError
 from fermsense.core.graph import column
 from fermsense.estimation.blocks import Blocks, PointFunction, Stack
 from fermsense.estimation.nlp import Nlp
@@ -48,10 +48,13 @@ _OPERATIONS: Mapping[str, Callable[..., Any]] = {
 _UNSUPPORTED = ("SOSConstraint", "Disjunct", "Disjunction", "LogicalConstraint", "Complementarity", "Arc")
 
 
-class _Row(NamedTuple):
-    """`shape` is the formula, step by step, with its variables and numbers left open."""
+_Shape = tuple[tuple[Any, ...], ...]  # a formula, step by step, with its variables and numbers left open
 
-    shape: tuple[tuple[Any, ...], ...]
+
+class _Row(NamedTuple):
+    """What fills a shape, for a constraint or for one term of the objective."""
+
+    owner: Any
     variables: list[Any]
     numbers: list[float]
 
@@ -73,7 +76,7 @@ def _number(leaf: Any) -> float:
     return float(value)
 
 
-def _read(expression: Any) -> _Row:
+def _read(owner: Any, expression: Any) -> tuple[_Shape, _Row]:
     """Without recursion, and each shared subexpression once."""
     steps: list[tuple[Any, ...]] = []
     variables, numbers, places = [], [], dict[int, int]()
@@ -107,15 +110,15 @@ def _read(expression: Any) -> _Row:
                 steps.append((name, *[place(arg) for arg in node.args]))
             places[id(node)] = len(steps) - 1
     place(expression)
-    return _Row(tuple(steps), variables, numbers)
+    return tuple(steps), _Row(owner, variables, numbers)
 
 
-def _function(row: _Row) -> PointFunction:
+def _function(shape: _Shape, row: _Row) -> PointFunction:
     """Its data are the row's numbers, then the factor that scales it."""
     variables, data = ca.SX.sym("v", len(row.variables)), ca.SX.sym("d", len(row.numbers) + 1)
     leaves = {"variable": iter(variables.nonzeros()), "number": iter(data.nonzeros())}
     values: list[Any] = []
-    for name, *operands in row.shape:
+    for name, *operands in shape:
         if name in leaves:
             values.append(ca.SX(next(leaves[name])))
         elif name == "power":
@@ -149,23 +152,21 @@ class PyomoNlp:
         suffixes = [s for s in model.component_objects(pyo.Suffix, active=True) if s.local_name == "scaling_factor"]
         self._factors = {id(key): factor for suffix in reversed(suffixes) for key, factor in suffix.items()}
         self.objective_factor = 1.0 if objective is None else int(objective.sense) * self._factor(objective)
-        with located("the objective"):
-            terms = [_read(term) for term in _terms(0.0 if objective is None else objective.expr)]
         self.violated: list[str] = []
-        rows = sorted(self._rows(model), key=_by_first_appearance())
-        self.constraints = [constraint for constraint, _ in rows]
+        self._offset = 0.0
+        terms = self._by_shape((objective, term) for term in (() if objective is None else _terms(objective.expr)))
+        rows = self._by_shape((each, each.body) for each in model.component_data_objects(pyo.Constraint, active=True))
+        self.constraints = [row.owner for alike in rows.values() for row in alike]
         self.constraint_factors = np.array([self._factor(constraint) for constraint in self.constraints])
-        found = {id(v): v for row in (*terms, *(row for _, row in rows)) for v in row.variables}
+        found = {id(v): v for alike in (*terms.values(), *rows.values()) for row in alike for v in row.variables}
         self.variables, self._columns = list(found.values()), {key: k for k, key in enumerate(found)}
         if discrete := [variable.name for variable in self.variables if not variable.is_continuous()]:
             raise InputError(f"{discrete[0]} is not continuous; fix it, since IPOPT cannot choose integers")
         if not self.variables:
             raise InputError("the Pyomo model has no free variable in an active constraint or objective")
         self.variable_factors = np.array([self._factor(variable) for variable in self.variables])
-        self._offset = self.objective_factor * sum(_constant(term) for term in terms if not term.variables)
-        terms = [term for term in terms if term.variables]
-        self._objective = self._stack(terms, np.full(len(terms), self.objective_factor))
-        self._constraints = self._stack([row for _, row in rows], self.constraint_factors)
+        self._objective = self._stack(terms, lambda _: self.objective_factor)
+        self._constraints = self._stack(rows, self._factor)
 
     def _factor(self, entry: Any) -> float:
         factor = self._factors.get(id(entry), self._factors.get(id(entry.parent_component()), 1.0))
@@ -173,30 +174,31 @@ class PyomoNlp:
             raise InputError(f"the scaling factor of {entry.name} must be positive")
         return float(factor)
 
-    def _rows(self, model: Any) -> Iterator[tuple[Any, _Row]]:
-        for constraint in model.component_data_objects(pyo.Constraint, active=True):
+    def _by_shape(self, expressions: Iterable[tuple[Any, Any]]) -> dict[_Shape, list[_Row]]:
+        groups = defaultdict(list)
+        for owner, expression in expressions:
             try:
-                row = _read(constraint.body)
-            except InputError as error:
-                raise InputError(f"{constraint.name}: {error}") from None
+                shape, row = _read(owner, expression)
+            except InputError as error:  # not `located`: finding a component's name is slow
+                raise InputError(f"{owner.name}: {error}") from None
             if row.variables:
-                yield constraint, row
-            else:
-                lower, upper = _bounds([constraint])
-                if not lower[0] - 1e-8 <= _constant(row) <= upper[0] + 1e-8:
-                    self.violated.append(constraint.name)
+                groups[shape].append(row)
+                continue
+            value = float(_function(shape, row).values([], [*row.numbers, 1.0]))
+            if owner.ctype is pyo.Objective:
+                self._offset += self.objective_factor * value
+            elif not np.isclose(value, np.clip(value, *_bounds([owner])[:, 0]), rtol=1e-8):
+                self.violated.append(owner.name)
+        return groups
 
-    def _stack(self, rows: Sequence[_Row], factors: Array) -> Stack:
-        alike = defaultdict(list)
-        for k, row in enumerate(rows):
-            alike[row.shape].append(k)
+    def _stack(self, groups: Mapping[_Shape, list[_Row]], factor_of: Callable[[Any], float]) -> Stack:
         parts = []
-        for own in alike.values():
-            columns = np.array([self._columns[id(variable)] for k in own for variable in rows[k].variables])
+        for shape, rows in groups.items():
+            columns = np.array([self._columns[id(variable)] for row in rows for variable in row.variables])
             entries = 1 / self.variable_factors[columns], (np.arange(len(columns)), columns)
             gather = sparse.coo_array(entries, (len(columns), len(self.variables)))
-            data = np.array([[*rows[k].numbers, factors[k]] for k in own]).T
-            parts.append(Blocks(_function(rows[own[0]]), gather, data))
+            data = np.array([[*row.numbers, factor_of(row.owner)] for row in rows]).T
+            parts.append(Blocks(_function(shape, rows[0]), gather, data))
         return Stack(parts)
 
     def nlp(self) -> Nlp:
@@ -217,15 +219,6 @@ class PyomoNlp:
             constraint_lower=constraint_lower,
             constraint_upper=constraint_upper,
         )
-
-
-def _by_first_appearance() -> Callable[[tuple[Any, _Row]], int]:
-    ranks: dict[Any, int] = {}
-    return lambda pair: ranks.setdefault(pair[1].shape, len(ranks))
-
-
-def _constant(row: _Row) -> float:
-    return float(_function(row).values([], [*row.numbers, 1.0]))
 
 
 def _bounds(entries: Sequence[Any]) -> Array:

@@ -18,6 +18,7 @@ from fermsense.models import ModelLike, simulate
 from fermsense.models.simulation import trajectory
 
 _SIMULATION_TOLERANCE = 1e-5
+_SCALED_COST = 1e3  # near 1, IPOPT's first barrier would outweigh it and drive the estimates away from their bounds
 
 
 def pyomo_solver(interface: str | None = None) -> Any:
@@ -37,8 +38,8 @@ def to_pyomo(
 ) -> Any:
     """A discretised `ConcreteModel` that starts from a simulation. Registers the solver "fermsense" too.
 
-    A problem starts at its guesses and a fit at its estimates. A model alone needs `until`, takes its
-    inputs from `run`, and has no objective.
+    A problem is fitted first and starts at the estimates, or with `warm_start` off at its guesses.
+    A model alone needs `until`, takes its inputs from `run`, and has no objective.
     """
     pyomo_solver()
     from fermsense.estimation.pyomo_model import EstimationModel, simulation_model
@@ -50,7 +51,7 @@ def to_pyomo(
         assert isinstance(collocation, Collocation)
         built = EstimationModel(collocation, w)
         model, runs = built.model, built.runs
-        model.scaling_factor[model.cost] = 1 / collocation.typical_cost(w)
+        model.scaling_factor[model.cost] = _SCALED_COST / collocation.typical_cost(w)
     else:
         if until is None:
             raise InputError("say until when the model should run")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
+from pyomo.common.gc_manager import PauseGC
 from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
 
 from fermsense.core.arrays import nonzeros
@@ -68,12 +69,17 @@ class Solver:
         load_solutions: bool = True,
         warmstart: bool = False,
         timelimit: float | None = None,
+        keepfiles: bool = False,
+        symbolic_solver_labels: bool = False,
     ) -> SolverResults:
         """Load the last point, and fill the suffixes dual, ipopt_zL_out and ipopt_zU_out where they exist.
 
         warmstart: the model's values are near the solution, so they are not pushed away from their bounds.
+        The last two arguments let scripts for the ipopt program run unchanged; there are no files here.
         """
-        started, program, results = time.perf_counter(), PyomoNlp(model), SolverResults()
+        started, results = time.perf_counter(), SolverResults()
+        with PauseGC():  # or the collector would walk the whole model again and again
+            program = PyomoNlp(model)
         results.problem.name, results.solver.name = model.name, f"{NAME} ({self.interface})"
         results.problem.number_of_variables = len(program.variables)
         results.problem.number_of_constraints = len(program.constraints)

@@ -1,5 +1,7 @@
 """Solving a fitted problem again, a little changed: what profiles and the bootstrap have in common."""
 
+import warnings
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -7,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from fermsense.core.arrays import Array, flat
-from fermsense.core.errors import InputError, JobError
+from fermsense.core.errors import FermsenseWarning, InputError, JobError
 from fermsense.estimation.covariance import Noise, estimate_noise
 from fermsense.estimation.fitting import fit
 from fermsense.estimation.losses import soften
@@ -20,6 +22,11 @@ from fermsense.estimation.terms import Terms
 MOST_MEMBERS = 100_000
 
 
+def without_warnings() -> AbstractContextManager[None]:
+    """For copying a problem: the original has given its warnings already."""
+    return warnings.catch_warnings(action="ignore", category=FermsenseWarning)
+
+
 @dataclass(frozen=True, eq=False)
 class _Variant(Problem):
     """A problem whose readings and weights are given, instead of collected from its runs."""
@@ -27,7 +34,7 @@ class _Variant(Problem):
     given: Readings = field(kw_only=True)
 
     @property
-    def readings(self) -> Readings:  # type: ignore[override]
+    def readings(self) -> Readings:
         return self.given
 
 
@@ -52,12 +59,15 @@ class Refitter:
             for name, output in readings.outputs.items()
         }
         settings = {each.name: getattr(result.problem, each.name) for each in fields(Problem)}
-        problem = _Variant(**{**settings, "start": result.values}, given=replace(readings, outputs=outputs))
+        with without_warnings():
+            problem = _Variant(**{**settings, "start": result.values}, given=replace(readings, outputs=outputs))
         return cls(problem, result.method, result.solver, replace(result.numerics, horizons=()))
 
     def __call__(self, **changes: Any) -> Fit:
         """`changes` are fields of the problem, or other readings as `given`."""
-        result = fit(replace(self.problem, **changes), method=self.method, solver=self.solver, numerics=self.numerics)
+        with without_warnings():
+            problem = replace(self.problem, **changes)
+        result = fit(problem, method=self.method, solver=self.solver, numerics=self.numerics)
         if result.interrupted:
             raise KeyboardInterrupt
         return result

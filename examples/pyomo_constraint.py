@@ -16,8 +16,7 @@ batch = fs.define_model(
 truth = fs.simulate(batch, 10, values={"mu_max": 0.5, "Ks": 2.0, "Y": 0.5})
 data = truth.sample({"X": 1.0, "S": 1.0}, seed=0)
 
-# From a fit, the Pyomo model starts at the optimum and on a mesh that suits it.
-model = to_pyomo(fs.fit(batch, data, ["mu_max", "Ks", "Y"]))
+model = to_pyomo(fs.Problem(batch, data, ["mu_max", "Ks", "Y"]))
 solver = pyo.SolverFactory("fermsense")
 
 

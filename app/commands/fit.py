@@ -67,7 +67,7 @@ def command(
         outcome.result = findings = plan.examine(findings)
         outcome.succeeded = findings.complete
         if report:
-            from fermsense.reports import write_report
+            from fermsense.reports.page import write_report
 
             parts = {"fit": findings.fit, **findings.further}
             write_report(report, f"Fit of {problem.base.name}", {key.capitalize(): [parts[key]] for key in parts})

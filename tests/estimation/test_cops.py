@@ -2,7 +2,8 @@
 
 import pytest
 
-from fermsense import load_model
+from fermsense import Problem, load_model
+from fermsense.estimation import Numerics, pyomo_solver, to_pyomo
 
 OPTIMA = {"pinene": 19.8721, "gasoil": 5.2366e-3, "methanol": 9.02229e-3, "marine": 1.97462e7}
 # From an independent SciPy fit, with the noise variance taken as SSE / (cells - parameters).
@@ -14,14 +15,28 @@ ESTIMATES = {
 STANDARD_ERRORS = {"pinene": [5.07e-7, 4.91e-7, 3.10e-6, 2.32e-5, 8.38e-6], "gasoil": [0.326, 0.308, 0.349]}
 
 
+def arguments_for(name, reference):
+    path = reference / "data" / "cops" / f"{name}.toml"
+    model = load_model(path)
+    starts = [f"{state}.initial" for state in model.states if name == "marine"]
+    return path, path.with_suffix(".csv"), [*model.parameters, *starts]
+
+
+@pytest.mark.parametrize("name", OPTIMA)
+def test_the_pyomo_model_gets_there_from_the_guesses_with_ipopt_alone(name, reference, need):
+    need("pyomo")
+    model = to_pyomo(Problem(*arguments_for(name, reference)), numerics=Numerics(warm_start=False))
+    assert model.cost() > 2 * OPTIMA[name]
+    pyomo_solver().solve(model)
+    assert model.cost() == pytest.approx(OPTIMA[name], rel=1e-4)
+
+
 @pytest.mark.parametrize("solver", ["casadi", "cyipopt", "pyomo"])
 @pytest.mark.parametrize("name", OPTIMA)
 def test_every_solver_reaches_the_published_optimum(name, solver, reference, need, cli):
     need(solver)
-    path = reference / "data" / "cops" / f"{name}.toml"
-    model = load_model(path)
-    unknowns = [*model.parameters, *(f"{state}.initial" for state in model.states if name == "marine")]
-    found = cli("fit", path, path.with_suffix(".csv"), "--estimate", ",".join(unknowns), "--solver", solver, "--json")
+    model, run, unknowns = arguments_for(name, reference)
+    found = cli("fit", model, run, "--estimate", ",".join(unknowns), "--solver", solver, "--json")
     assert (found.exit_code, found.json["converged"], found.json["solver"]) == (0, True, solver)
     assert found.json["sse"] == pytest.approx(OPTIMA[name], rel=1e-4)
     rows = found.json["estimates"].values()

@@ -12,7 +12,18 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from fermsense import InputError, JobError, Problem, Unknown, Variable, define_model, fit, load_model, simulate
+from fermsense import (
+    FermsenseWarning,
+    InputError,
+    JobError,
+    Problem,
+    Unknown,
+    Variable,
+    define_model,
+    fit,
+    load_model,
+    simulate,
+)
 from fermsense.estimation import OperatingPoint, bootstrap, multistart, profile
 from fermsense.reports import plot
 
@@ -132,6 +143,12 @@ def test_multistart_survives_starts_at_which_the_model_is_undefined():
     result = multistart(Problem(model, table(x=np.exp(-0.5 * TIMES)), "k"), 8, spread=4, workers=1)
     assert list(result.table["cost"].isna()) == list(result.starts["k"] < 1)
     assert result.best.values["k"] == pytest.approx(1.25, rel=1e-4) and "starts failed" in result.status
+
+
+def test_members_do_not_repeat_the_warnings_of_their_problem():
+    with pytest.warns(FermsenseWarning, match="no sigma"):
+        found = line_fit(loss="huber")
+    assert len(bootstrap(found, 2, workers=1).samples) == multistart(found.problem, 2, workers=1).reached_best == 2
 
 
 def everything(workers, seed=3):

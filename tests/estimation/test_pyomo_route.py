@@ -55,7 +55,7 @@ def everything_at_once():
         [OperatingPoint({"D": 0.25}, {"X": 2.0, "S": 1.0})],
         sigma=sigma,
         loss="soft_l1",
-        constraints=["mu_max + Y <= 0.98", "S >= 0.6", "t <= 100"],
+        constraints=["mu_max + Y <= 0.93", "S >= 0.6", "t <= 100"],
         fixed={"X.initial[point 1]": 1.0},
     )
 
@@ -66,7 +66,7 @@ def test_pyomo_and_casadi_agree_on_a_problem_with_every_feature(pyo, warm_start)
     ours, theirs = (fit(problem, solver=solver, numerics=numerics) for solver in ("casadi", "pyomo"))
     assert theirs.converged and theirs.cost == pytest.approx(ours.cost, rel=1e-6)
     assert theirs.values == pytest.approx(ours.values, rel=1e-4)
-    assert ours.values["mu_max"] + ours.table["value"].filter(like="Y[").max() == pytest.approx(0.98, abs=1e-5)
+    assert ours.values["mu_max"] + ours.table["value"].filter(like="Y[").max() == pytest.approx(0.93, abs=1e-5)
 
 
 def test_components_carry_the_models_names(pyo):
@@ -130,7 +130,7 @@ def test_times_below_pyomos_rounding_and_extreme_units(pyo):
     expected = pytest.approx([plain["k"] * 1e8, plain["x.initial"] * 1e-12], rel=1e-4, abs=0)
     assert list(fit(problem, solver="pyomo", numerics=Numerics(warm_start=False)).values.values()) == expected
     with pytest.warns(FermsenseWarning, match="six decimals"):
-        built = to_pyomo(problem)
+        built = to_pyomo(problem, numerics=Numerics(warm_start=False))
     pyomo_solver().solve(built)
     assert list(built.estimate.extract_values().values()) == expected
 
