@@ -89,9 +89,7 @@ class Problem:
             raise InputError("loss_scale, sigma and relative_sigma must be positive and finite")
         _ = self.unknowns, self.readings, self.parsed_constraints  # bad input shows now, not inside a solver
         if self.loss != "squared" and not self.readings.noise_is_known.all():
-            warn(
-                f"with no sigma, the {self.loss} loss takes outliers to begin at {self.loss_scale:g} in the readings' units"
-            )
+            warn(f"with no sigma, outliers are taken to begin at {self.loss_scale:g} in the readings' own units")
 
     @property
     def base(self) -> Model:
