@@ -42,7 +42,11 @@ class RateKeys(SensorKeys):
 
 
 class _NeededModel(StochasticModel):
-    """The state is the model's, then the rate. Only what the reading and the reports depend on moves."""
+    """The state is the model's, then the rate. Only what the reading and the reports depend on moves.
+
+    A state that is read in a straight line may pass its bounds: how far a limiting substrate falls below zero is
+    all that shows the rate to be too high.
+    """
 
     def __init__(self, builder: ObserverBuilder, keys: RateKeys) -> None:
         tracked = {"estimate": [keys.rate], "initial_std": {keys.rate: 0.0}, "report": keys.report}
@@ -52,10 +56,22 @@ class _NeededModel(StochasticModel):
         direct = ca.which_depends(column([self.quantity(name, state, *arguments) for name in wanted]), state, 1, False)
         uses = np.array(ca.DM(ca.jacobian(super().rates(state, *arguments), state).sparsity(), 1))
         self.needed = np.isfinite(shortest_path(uses)[direct]).any(axis=0)
+        reading = self.quantity(keys.measure[0], state, *arguments)
+        self._free = [k for k in range(self.size) if ca.is_linear(reading, state) and ca.depends_on(reading, state[k])]
 
     def rates(self, state: ca.SX, inputs: ca.SX, time: ca.SX) -> ca.SX:
-        rates = super().rates(state, inputs, time).elements()
+        inside = ca.SX(state)
+        for k in self._free:
+            for bound, limit in ((self.lower[k], ca.fmax), (self.upper[k], ca.fmin)):
+                inside[k] = limit(inside[k], bound) if np.isfinite(bound) else inside[k]
+        rates = super().rates(inside, inputs, time).elements()
         return column([rate if needed else 0 for rate, needed in zip(rates, self.needed, strict=True)])
+
+    def clip(self, state: ca.SX) -> ca.SX:
+        return column([state[k] if k in self._free else v for k, v in enumerate(self.published(state).elements())])
+
+    def published(self, state: ca.SX) -> ca.SX:
+        return super().clip(state)
 
 
 class RateTracker:
@@ -91,7 +107,7 @@ class RateTracker:
         builder.keep((self._memory, state), (self._carry, carry))
         moving = [name for name, needed in zip(system.variables, system.needed, strict=True) if needed]
         for name in dict.fromkeys([keys.rate, *keys.measure, *moving, *keys.report]):
-            builder.estimate(name, system.quantity(name, state, builder.inputs, builder.time))
+            builder.estimate(name, system.quantity(name, system.published(state), builder.inputs, builder.time))
         unit, last = builder.model.unit(keys.measure[0]), builder.memory(0)
         residual = ca.if_else(self.present, self._reading.value - self._read(state), last)
         builder.keep((last, residual))

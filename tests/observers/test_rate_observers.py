@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from fermsense import FermsenseWarning, InputError
+from fermsense import FermsenseWarning, InputError, Variable
 from fermsense.measurements import Run, Signal
 from fermsense.models import define_model, simulate
 from fermsense.observers import Flag, define_sensor, observe
@@ -78,6 +78,21 @@ def test_a_users_chemostat_gives_its_rate_and_substrate_from_optical_density(kin
     keys = {"step": 0.01, "measure": ["OD"], "rate": "mu", "report": ["S"], **GAINS[kind]}
     last = observe(define_sensor(chemostat, kind, **keys), Run({"OD": Signal(truth.times, truth["OD"])})).table.iloc[-1]
     assert [last["mu"], last["X"], last["S"]] == pytest.approx([truth[k][-1] for k in ("mu", "X", "S")], rel=3e-3)
+
+
+@both
+def test_a_limiting_substrate_read_at_its_bound_still_gives_the_rate(kind):
+    model = define_model(
+        "limited",
+        states={"X": 2, "S": Variable(5, min=0)},
+        expressions={"mu": "0.4 * monod(S, 0.05)"},
+        odes={"X": "mu * X", "S": "1 - 2 * mu * X"},
+    )
+    truth = simulate(model, 15, 0.05)
+    sensor = define_sensor(model, kind, step=0.05, measure=["S"], rate="mu", initial_rate=0.4, **GAINS[kind])
+    table = observe(sensor, Run({"S": Signal(truth.times, truth["S"])})).table
+    assert table[["mu", "X"]].iloc[-1].tolist() == pytest.approx([truth["mu"][-1], truth["X"][-1]], rel=0.02)
+    assert table["S"].min() >= 0
 
 
 def test_a_parameter_can_be_the_rate():
