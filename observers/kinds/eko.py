@@ -45,7 +45,8 @@ def build(model: Model, keys: Keys) -> Observer:
 
     noiseless = validate(KalmanKeys, {**keys.model_dump(exclude={"riccati"}), "measure": []})
     system = StochasticModel(builder, noiseless)
-    start = column([builder.setting(f"riccati.{name}", keys.riccati.get(name, 1)) for name in model.states])
+    diagonal = dict.fromkeys(model.states, 1.0) | dict.fromkeys(_metered(model) - {*measured}, 0.0) | keys.riccati
+    start = column([builder.setting(f"riccati.{name}", value) for name, value in diagonal.items()])
     mean, triangle = builder.memory(system.initial), builder.memory(packed(ca.diag(ca.sqrt(start))))
     root, carry = unpacked(triangle, system.size), builder.memory(ca.SX.zeros(system.size))
     predict(builder, system, noiseless, Tangent(), Gaussian(mean, root), triangle, carry)
@@ -73,6 +74,13 @@ def _is_gas_rate(model: Model, name: str) -> bool:
         return False
     symbols = freed.symbols()
     return ca.depends_on(network.transfer(*symbols), symbols.p[list(freed.parameters).index(name)])
+
+
+def _metered(model: Model) -> set[str]:
+    """States that only add up inputs, such as a volume. The paper takes them as known, like the dilution."""
+    x, u, p, t = model.symbols()
+    rates = zip(model.states, model.rhs(x, u, p, t).elements(), strict=True)
+    return {name for name, rate in rates if ca.depends_on(rate, u) and not ca.depends_on(rate, x)}
 
 
 def _check_observability(model: Model, measured: list[str]) -> None:

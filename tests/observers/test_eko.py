@@ -55,3 +55,12 @@ def test_it_says_what_it_cannot_observe():
         define_sensor("ecoli", "eko", step=0.1, measure=["S", "A", "O"])
     with pytest.raises(InputError, match="needs a reading"):
         define_sensor("ecoli", "eko", step=0.1, measure=["OTR"])
+
+
+def test_a_metered_volume_is_taken_as_known_unless_it_is_read():
+    odes = {"X": "(0.3 - F / V) * X", "V": "F"}
+    model = define_model("fed", states={"X": 1, "V": 1}, inputs={"F": 0.1}, odes=odes)
+    truth = simulate(model, 5, 0.05, values={"X": 2})
+    table = observe(define_sensor(model, "eko", step=0.05, measure=["X"]), truth.sample({"X": 0.05}, seed=0)).table
+    assert table["V"].to_numpy() == pytest.approx(1 + 0.1 * table["time"])
+    assert define_sensor(model, "eko", step=0.05, measure=["X", "V"]).settings["riccati.V"] == 1
