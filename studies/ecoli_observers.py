@@ -26,6 +26,7 @@ _SIGMA = {"X": 0.5, "S": 0.005, "A": 0.05, "O": 2e-4, "C": 2e-3}
 _GAS_NOISE, _FEED_NOISE = 0.05, 0.01
 _GASES = ["OTR", "CTR"]
 _ESTIMATED = ("X", "S", "A")
+_ALONE = "the model with no sensor, on the same noisy feed"
 
 
 def run(journal: Journal) -> None:
@@ -45,9 +46,9 @@ def run(journal: Journal) -> None:
         for condition, values in {"exact": {}, **wrong}.items()
     }
     _table_2(journal, scores["exact"], _medians([_compare(exact, noisy, exact) for noisy in runs]))
+    journal.row("rmseX.model", _model_alone(model, runs, exact["X"], {}), note=_ALONE)
     for condition, values in wrong.items():
-        alone = simulate(model, _HOURS, _SLOW, run=truth.scenario.run, values=values)
-        journal.row(f"rmseX.model.{condition}", rmse(alone["X"], exact["X"]), note="the model with no sensor")
+        journal.row(f"rmseX.model.{condition}", _model_alone(model, runs, exact["X"], values), note=_ALONE)
         for observer in _PUBLISHED:
             journal.row(f"rmseX.{observer}.{condition}", scores[condition][observer]["rmseX"])
     _reversal(journal, (scores["qO_max+15%"] + scores["qO_max-15%"]).loc["rmseX"])
@@ -121,6 +122,11 @@ def _medians(scores: list[dict[str, float]]) -> pd.Series:
 
 def _scores(sensor: Sensor, runs: list[Run], exact: Mapping[str, Array], values: Mapping[str, float]) -> pd.Series:
     return _medians([_compare(_estimates(sensor, noisy, values), noisy, exact) for noisy in runs])
+
+
+def _model_alone(model: Model, runs: list[Run], biomass: Array, values: Mapping[str, float]) -> float:
+    feeds = (Run({"D": noisy.signals["D"]}) for noisy in runs)
+    return float(np.median([rmse(simulate(model, _HOURS, _SLOW, run=f, values=values)["X"], biomass) for f in feeds]))
 
 
 def _table_2(journal: Journal, scores: pd.DataFrame, floor: pd.Series) -> None:

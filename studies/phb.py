@@ -64,8 +64,9 @@ def _last_wrong(rate: Array, truth: Plant) -> float:
 
 def _model(journal: Journal, truth: Plant) -> None:
     printed = plant(1, 1, kps=16.5)["mu"][0]
-    journal.row("mu_initial", truth["mu"][0], 0.086, note=f"with kps = 4.1; the printed 16.5 gives {printed:.3f}")
-    journal.row("feed_initial_mL_h", 1e3 * truth["Fs"][0], 18.6, within=0.01, note="the feed that holds glucose at sr")
+    journal.row("mu_initial", truth["mu"][0], 0.086, note=f"kps calibrated; the printed 16.5 gives {printed:.3f}")
+    note = "the feed that holds glucose at sr; no independent check, as kps = 4.1 is calibrated to it"
+    journal.row("feed_initial_mL_h", 1e3 * truth["Fs"][0], 18.6, within=0.01, note=note)
 
 
 def _convergence(journal: Journal, truth: Plant) -> None:
@@ -87,6 +88,10 @@ def _convergence(journal: Journal, truth: Plant) -> None:
     journal.row("rmse.clean.explicit", explicit, note="plain Euler steps of a minute chatter")
     journal.row("rmse.clean.exponential", _settled_error(_rate(linear), truth), note="lags while the rate falls")
     journal.row("rmse.constant", _settled_error(np.full_like(truth["mu"], truth["mu"][0]), truth), note="no observer")
+    pumped = np.diff(truth["fed"], prepend=0) / _MINUTE
+    from_feed = pumped * VALUES["yps"] * (VALUES["sf"] - VALUES["sr"]) / VALUES["X"]
+    note = "no observer: while glucose is held and the pump is exact, its balance gives the rate"
+    journal.row("rmse.feed_alone", _settled_error(from_feed, truth), note=note)
     journal.figure("phb_start", _figure(truth, {"super-twisting": twisting, "exponential": linear}, until=1.5))
 
 
@@ -96,12 +101,12 @@ def _noise(journal: Journal, truth: Plant) -> None:
     noise = np.fft.irfft(spectrum * ((frequencies >= 2) & (frequencies <= 10)), len(truth["time"]))
     measured = truth["x"] + 0.3 * noise / noise.std()
     sensors = {
-        "super-twisting": _twisting(),
-        "with a dead zone": _twisting(dead_zone=0.6),
+        "super-twisting with a dead zone": _twisting(dead_zone=0.6),  # the quietest is drawn on top
         "exponential": _exponential(),
+        "super-twisting": _twisting(),
     }
     results = {name: observe(sensor, truth.run(x=measured)) for name, sensor in sensors.items()}
-    plain, quiet, linear = (_settled_error(_rate(estimates), truth) for estimates in results.values())
+    quiet, linear, plain = (_settled_error(_rate(estimates), truth) for estimates in results.values())
     # Eq. 17 solved for the rate, with a difference for the slope.
     excess = np.diff(VALUES["X"] / measured - truth["V"], prepend=0) / _MINUTE
     differenced = _settled_error(truth["mu"] + excess * VALUES["sr"] * VALUES["yps"] / -VALUES["X"], truth)
@@ -133,7 +138,8 @@ def _faults(journal: Journal, truth: Plant) -> None:
     for name, after in (("offset", (times >= 10) & (times < 30)), ("spikes", times >= 30)):
         twisting, linear = (error[after].max() for error in errors)
         check = twisting < linear if name == "spikes" else None
-        journal.row(f"peak_error.{name}", twisting, passed=check)
+        note = "the paper finds both alike here, with gains that it does not print" if name == "offset" else ""
+        journal.row(f"peak_error.{name}", twisting, passed=check, note=note)
         journal.row(f"peak_error.{name}.exponential", linear)
     alarms = times[results["super-twisting"].flagged(Flag.ALARM) & (times >= _SETTLED_H)]
     begun = alarms[np.diff(alarms, prepend=0) > 1]
@@ -188,9 +194,11 @@ def _figure(truth: Plant, results: Mapping[str, Estimates], until: float = _HOUR
     reading.plot(times, first.scenario.run.signals[name].values[shown], color="#bbbbbb", label="reading")
     for k, (title, estimates) in enumerate(results.items()):
         reading.plot(times, estimates.table[name][shown], linewidth=1, label=title, zorder=5 - k)
-        rate.plot(times, _rate(estimates)[shown], linewidth=1, zorder=5 - k)
+        (line,) = rate.plot(times, _rate(estimates)[shown], linewidth=1, zorder=5 - k)
         if "sigma" in estimates.diagnostics:
-            sliding.plot(times, estimates.diagnostics["sigma"][shown], linewidth=1, zorder=5 - k)
+            sliding.plot(
+                times, estimates.diagnostics["sigma"][shown], color=line.get_color(), linewidth=1, zorder=5 - k
+            )
     rate.plot(times, truth["mu"][shown], "k:", label="simulated truth", zorder=6)
     reading.set(ylabel=label(name, first.sensor.model.unit(name)))
     rate.set(ylabel=label("mu", "1/h"))

@@ -29,6 +29,7 @@ _MU_MAX, _FIRST_DILUTION = 0.059, 0.00849 / 3.5
 _SODE = {"observer": "sode", "damping": 0.7, "time_constant": 0.2, "limits": [0.05 * _MU_MAX, _MU_MAX]}
 _NLOBE = {"observer": "nlobe", "measure": ["CPR"]}
 _RLS = {"observer": "rls", "measure": ["CPR"], "limits": [0, _MU_MAX]}
+_ALGEBRAIC = {**_NLOBE, "gain": 1e6}  # with no memory left, it solves eq. 7 for the growth rate at each reading
 _PRINTED_RLS = {**_RLS, "form": "printed", "initial_covariance": 1}
 
 _TABLE_3: Mapping[str, Mapping[str, Any]] = {
@@ -117,7 +118,7 @@ def _tuned(journal: Journal, paper: _Scenario) -> dict[str, Sensor]:
 
 def _table_4(journal: Journal, paper: _Scenario, tuned: Mapping[str, Sensor]) -> None:
     journal.section("Table 4: the methanol phase")
-    ours = paper.table(tuned)
+    ours = paper.table({**tuned, "algebraic": _sensor(_ALGEBRAIC)})
     for name, (limit, note) in _CHECKS.items():
         value = ours[name]["rmopi"]
         journal.row(f"rmopi.{name}", value, PUBLISHED[name]["rmopi"], passed=value <= limit, note=note)
@@ -128,6 +129,7 @@ def _table_4(journal: Journal, paper: _Scenario, tuned: Mapping[str, Sensor]) ->
         journal.row(f"rmopi.{name}_printed", ours[f"{name}_printed"]["rmopi"], PUBLISHED[name]["rmopi"], note=note)
     note = "the set point, with no readings: this scenario hardly tests an estimator"
     journal.row("rmopi.constant", ours["constant"]["rmopi"], note=note)
+    journal.row("rmopi.algebraic", ours["algebraic"]["rmopi"], note="eq. 7 solved for mu at each CPR, with no filter")
     for name in _CHECKS:
         note = "as its rmopi; that index accepts noise for a fast start"
         journal.row(f"cmre.{name}", ours[name]["cmre"], PUBLISHED[name]["cmre"], within=0.15, note=note)
@@ -181,7 +183,7 @@ def _sensitivity(journal: Journal, paper: _Scenario, tuned: Mapping[str, Sensor]
 
 def _feed_step(journal: Journal, step: _Scenario, tuned: Mapping[str, Sensor]) -> None:
     journal.section(f"The feed halved at {scenarios.FEED_STEP_TIME:g} h, with no new tuning")
-    table = step.table(tuned)
+    table = step.table({**tuned, "algebraic": _sensor(_ALGEBRAIC)})
     rmopi = table.loc["rmopi"]
     for name, value in rmopi.items():
         passed, note = (

@@ -24,7 +24,7 @@ def test_the_sorbitol_feed_meets_the_uptake_at_first():
 def test_the_study(tmp_path):
     result = study("pichia", quick=True, output=tmp_path)
     assert result.passed
-    assert result["rmopi.nlobe"] < 0.175
+    assert result["rmopi.nlobe"] < min(0.175, result["rmopi.algebraic"])
     assert result["rmopi.rls"] < 0.11
     assert result["rmopi.rls_printed"] < 0.45
     assert result["paper_tuning.rmopi.nlobe"] == "unstable"
