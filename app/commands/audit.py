@@ -38,7 +38,7 @@ def command(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Tell what a set of sensors can and cannot observe, how well, and which to add."""
+    """Tell what a set of sensors can observe. Also how well, and which to add."""
     with job(as_json) as outcome:
         from fermsense import identifiability as tests
         from fermsense.models import load_model

@@ -12,7 +12,7 @@ def command(
     ),
     as_json: Json = False,
 ) -> None:
-    """Run the whole job on a simulated E. coli fed-batch, and leave files to edit into your own."""
+    """Run the whole job on a simulated fed-batch. It leaves files to edit into your own."""
     with job(as_json) as outcome:
         from fermsense.studies import demo
 

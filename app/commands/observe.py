@@ -19,7 +19,7 @@ def command(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Replay a soft sensor over a run, or follow a run that is being recorded."""
+    """Replay a soft sensor over a run, or follow one live."""
     with job(as_json, owns_stdout=follow and not output) as outcome:
         from fermsense import observers
 

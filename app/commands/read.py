@@ -19,7 +19,7 @@ def command(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Show what is understood of a table or a run file, or draft a run file."""
+    """Show what is understood of a table or a run file. Can also draft a run file."""
     with job(as_json) as outcome:
         from fermsense.measurements import draft_run_file, read_run
 

@@ -17,7 +17,7 @@ def command(
     target: Annotated[str, typer.Option(help="Where to check the C: host, or cortex-m4 under QEMU.")] = "host",
     as_json: Json = False,
 ) -> None:
-    """Write one HTML page with a sensor's audit, fit, estimates and C check."""
+    """Write one HTML page on a sensor. It holds the audit, the fit, the estimates and the C check."""
     with job(as_json) as outcome:
         from fermsense.reports import report
 
