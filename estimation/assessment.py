@@ -12,6 +12,7 @@ from fermsense.estimation.covariance import Covariance, Noise, covariance, estim
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.readings import Readings
 from fermsense.estimation.transcription import Transcription
+from fermsense.models.transients import only_switches
 
 _AT_BOUND = 1e-3  # standard errors
 _ACTIVE = 1e-6
@@ -109,7 +110,9 @@ def remarks_on(problem: Problem, readings: Readings, residuals: pd.DataFrame, un
     labels, remarks = problem.unknowns.labels, []
     for group in uncertainty.confounded:
         names = listing(labels[k] for k in group)
-        if len(group) == 1:
+        if len(group) == 1 and only_switches(problem.base, problem.unknowns.entries[group[0]].unknown.name):
+            remarks.append(f"{names} stands only in a comparison, so it has no derivative; write that step with tanh.")
+        elif len(group) == 1:
             remarks.append(f"No reading depends on {names} here; leave it out, or start it where it matters.")
         else:
             remarks.append(f"The data cannot tell {names} apart; fix one, give it a prior, or measure more.")

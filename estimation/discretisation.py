@@ -61,7 +61,8 @@ class Discretiser:
         if self._method == "shooting":
             self._trajectories = Trajectories(problem, [np.zeros(1) for _ in runs], self._accuracy)
             self._trajectories.states(values, careful=True)
-            return Shooting(problem, self.readings, self._terms, self._accuracy / 10), coordinates, True
+            tolerance = self._accuracy / (1 if self.is_large else 10)
+            return Shooting(problem, self.readings, self._terms, tolerance), coordinates, True
         degree, length = self._numerics.degree, self._numerics.element_length
         meshes = [starting_mesh(problem.scenarios[run], problem.sample_times(run), degree, length) for run in runs]
         try:

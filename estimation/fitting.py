@@ -100,6 +100,14 @@ class _Search:
             self._predict_if_possible()
         except JobError as error:
             self._remarks.append(f"{error}. Try guesses nearer the truth, or bounds that keep the model sound.")
+        except RuntimeError as error:
+            if "cvodes" not in str(error).lower():
+                raise
+            self._predict_if_possible()
+            self._remarks.append(
+                "The sensitivities cannot be integrated, as at the root or logarithm of a state that is zero. "
+                "Give that state a min, or use collocation."
+            )
         return self._result(converged, interrupted)
 
     def _note(self, w: Array, cost: float) -> None:
@@ -142,7 +150,7 @@ class _Search:
             if not solution.converged:
                 return self._give_up(transcription, solution, descent)
             stayed = np.abs(solution.w - w).max() < _NO_MOVE
-            if not stayed and descent and descent.linearisation and self._is_spurious(transcription, solution.w, w):
+            if not stayed and descent and descent.linearisation and self._has_strayed(transcription, solution.w, w):
                 return self._conclude(transcription, descent.linearisation)
             self._note(solution.w, float(np.sum(nonzeros(transcription.residuals, solution.w) ** 2)))
             if stayed and descent and descent.linearisation:
@@ -154,13 +162,19 @@ class _Search:
             warm = warm and not self._problem.constraints
         return self._conclude(transcription, linearisation)
 
-    def _is_spurious(self, transcription: Transcription, w: Array, before: Array) -> bool:
-        """Whether IPOPT went from a point that can be simulated to one where the integrator contradicts it."""
+    def _has_strayed(self, transcription: Transcription, w: Array, before: Array) -> bool:
+        """Whether IPOPT left a point that can be simulated for a worse one, or one that the integrator contradicts."""
         count = len(self._coordinates)
-        if self._problem.constraints or not transcription.is_spurious(w, before):
+        if self._problem.constraints:
             return False
-        if transcription.simulated(before[:count], before) is None:
+        worse = transcription.typical_cost(w) > 1.1 * transcription.typical_cost(before)
+        if (
+            not (worse or transcription.is_spurious(w, before))
+            or transcription.simulated(before[:count], before) is None
+        ):
             return False
+        if worse:  # as it can along a direction that the data leave free
+            return True
         name = self._problem.unknowns.labels[int(np.argmax(np.abs(w - before)[:count]))]
         self._remarks.append(f"The data push {name} to where the model breaks down; give it a min or a max.")
         return True
@@ -181,7 +195,7 @@ class _Search:
             self._confirmed = sse, w[: len(self._coordinates)], self._predictions
         self._mesh_error = mesh_error(transcription, w, linearisation, self._predictions)
         log.debug("The mesh may move the estimates by %.2g standard errors", self._mesh_error)
-        stuck = descent is not None and not (descent.feasible and descent.converged)
+        stuck = descent is not None and descent.steps > 0 and not (descent.feasible and descent.converged)
         return not self._discretiser.improve(self._mesh_error, self._predictions, stuck)
 
     def _give_up(self, transcription: Transcription, solution: ipopt.Solution, descent: Descent | None) -> bool:
@@ -200,8 +214,8 @@ class _Search:
             return self._conclude(transcription, descent.linearisation)
         if not (descent and descent.linearisation) and np.isfinite(solution.w).all():
             self._coordinates = solution.w[: len(self._coordinates)]
-        self._remarks += [*self._discretiser.failures[:1], explain_failure(transcription, solution)]
         self._predict_if_possible()
+        self._remarks += [*self._discretiser.failures[:1], explain_failure(transcription, solution, self._predictions)]
         return False
 
     def _predict_if_possible(self) -> None:

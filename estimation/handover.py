@@ -76,9 +76,11 @@ def _multipliers(transcription: Transcription, linearisation: Linearisation) -> 
     return ipopt.Multipliers(constraints, bounds)
 
 
-def explain_failure(transcription: Transcription, solution: ipopt.Solution) -> str:
+def explain_failure(transcription: Transcription, solution: ipopt.Solution, predictions: Array) -> str:
+    """`predictions` are an accurate simulation's, and all NaN if there is none."""
     problem, head = transcription.problem, f"IPOPT ended with {solution.status}"
-    residuals = nonzeros(transcription.residuals, solution.w)[: len(transcription.readings)]
+    residuals = nonzeros(transcription.residuals, solution.w)[: len(predictions)]
+    residuals += predictions if np.isfinite(predictions).any() else 0
     if not np.isfinite(residuals).all():
         row, readings = int(np.argmin(np.isfinite(residuals))), transcription.readings
         return (

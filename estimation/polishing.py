@@ -98,6 +98,9 @@ def polish(
             break
         w, sizes = np.append(unknowns.coordinates(moved), (w + step)[count:]), [*sizes, size]
         for _ in range((size > 1e-5) + (size > 1e-3)):  # corrections, at a tenth of a factorisation each
-            w[count:] -= linearisation.solve(nonzeros(transcription.constraints, w)[:states])
+            correction = linearisation.solve(nonzeros(transcription.constraints, w)[:states])
+            if not transcription.size_of(correction) < size:
+                return None, steps
+            w[count:] -= correction
         del linearisation  # or two factorisations would be held at once
     return None, steps

@@ -28,7 +28,7 @@ class Shooting(Transcription):
             states = Integrator(scenario, times, tolerance).function(x0, p)
             arguments = (states, scenario.inputs_at(times), p, times[None])
             wanted = sample * len(readings.outputs) + readings.channel[readings.run == run]
-            predictions.append(ca.vec(outputs.map(len(times))(*arguments))[wanted.tolist()])
+            predictions.append(ca.vec(ca.vec(outputs.map(len(times))(*arguments))[wanted.tolist()]))
             for constraint in problem.parsed_constraints:
                 if constraint.path or run in problem.runs_that_differ(constraint):
                     values = constraint.function.map(len(times))(*arguments).T

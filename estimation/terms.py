@@ -10,6 +10,7 @@ from fermsense.core.graph import column
 from fermsense.estimation.blocks import PointFunction
 from fermsense.estimation.losses import soften
 from fermsense.estimation.problem import Problem
+from fermsense.models.integration import floored, floors
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Terms:
         self.placement = unknowns.placement(model)
         x0, p = self.placement(self._coordinates, given_x0, given)
 
-        arguments = (x, z, u, p, t)
+        arguments = (floored(x, floors(model)), z, u, p, t)
         closure = z - model.lifted.definitions(*arguments)
         factors = ca.SX.sym("factors", self._point.numel())
         self.rates = self._term(factors * ca.vertcat(model.lifted.rhs(*arguments), closure), factors)

@@ -17,7 +17,7 @@ from fermsense.models import LimitCycle, Model, ModelLike, SteadyState, limit_cy
 from fermsense.models.cycles import attractor
 from fermsense.models.scenario import Scenario, bind
 from fermsense.models.simulation import time_grid
-from fermsense.models.transients import depends_on_time, shown_names, transient_time
+from fermsense.models.transients import depends_on_time, only_switches, shown_names, transient_time
 
 _BASES = ("steady", "trajectory", "cycle")
 _SAMPLES = 50
@@ -125,8 +125,17 @@ def _ranked(model: Model, on: str, about: str, table: pd.DataFrame) -> Ranking:
         raise JobError(f"{model.label}: none of the parameters moves {about}; measure something else")
     ranked = order(matrix).rename(index=dict(enumerate(table.columns))).rename_axis("parameter")
     notes = np.where(ranked["independence"] < _DEPENDENT, "its effect is a mix of those above", "")
-    silent = ["its value is zero" if model.variable(name).value == 0 else "no effect" for name in ranked.index]
-    return Ranking(on, about, ranked.assign(note=np.where(ranked["effect"] > 0, notes, silent)), table)
+    ranked["note"] = [
+        note if effect else _why_silent(model, name)
+        for (name, effect), note in zip(ranked["effect"].items(), notes, strict=True)
+    ]
+    return Ranking(on, about, ranked, table)
+
+
+def _why_silent(model: Model, name: str) -> str:
+    if only_switches(model, name):
+        return "stands only in a comparison, which has no derivative"
+    return "no effect" if model.variable(name).value else "its value is zero"
 
 
 def order(matrix: Array) -> pd.DataFrame:

@@ -163,7 +163,7 @@ def _close(model: Model, x: Array, period: float) -> LimitCycle | None:
     narrowest = np.linalg.norm(np.ptp(arc.states, axis=1) / sizes) / 2  # or it is closing in on a steady state
     for _ in range(30):
         width = np.linalg.norm(np.ptp(arc.states, axis=1) / sizes)
-        gap = np.linalg.norm((arc.states[:, -1] - arc.states[:, 0]) / sizes) / width
+        gap = float(np.linalg.norm((arc.states[:, -1] - arc.states[:, 0]) / sizes) / width)
         if width < narrowest or gap > 2 * previous:
             return None
         if gap < _CLOSED:

@@ -29,6 +29,22 @@ def state_scales(model: Model) -> Array:
     return np.array([state.scale or abs(state.value) or fallback for state in model.states.values()])
 
 
+def floors(model: Model) -> tuple[float, ...]:
+    """Just above its min for each state below whose min a rate is not finite, as under a root; else -inf."""
+    lower, scales, found = model.state_bounds[0], state_scales(model), []
+    x0, u, p = model.x0, model.u0, model.p0
+    for k, least in enumerate(lower):
+        below = np.where(np.arange(len(x0)) == k, least - 1e-6 * scales[k], x0)
+        undefined = np.isfinite(least) and not np.isfinite(nonzeros(model.rhs, below, u, p, 0.0)).all()
+        found.append(float(least + 1e-20 * scales[k]) if undefined else -np.inf)
+    return tuple(found)
+
+
+def floored(x: ca.SX, least: Sequence[float]) -> ca.SX:
+    """The states at which to take the rates, so that a spent substrate may dip below zero by rounding."""
+    return ca.vertcat(*(x[k] if floor == -np.inf else ca.fmax(x[k], floor) for k, floor in enumerate(least)))
+
+
 def just_inside(start: Any, end: Any) -> tuple[Any, Any]:
     """Intervals shrunk by a hair, so that a formula which switches at their ends takes the inner branch."""
     hair = np.minimum(1e-10 * end, (end - start) / 2)
@@ -55,10 +71,10 @@ class _Piece:
 class _Cvodes:
     """One model's integrators over a unit interval, which share their Jacobian: building it is the slow part."""
 
-    def __init__(self, rhs: ca.Function, scales: Array) -> None:
+    def __init__(self, rhs: ca.Function, scales: Array, least: Sequence[float]) -> None:
         x, u, p, share = (ca.SX.sym("v", rhs.numel_in(k)) for k in range(4))
         start, length, earliest, latest = (ca.SX.sym("time") for _ in range(4))
-        rates = rhs(x * scales, u, p, ca.fmin(ca.fmax(start + share * length, earliest), latest))
+        rates = rhs(floored(x * scales, least), u, p, ca.fmin(ca.fmax(start + share * length, earliest), latest))
         given = ca.vertcat(p, u, start, length, earliest, latest)
         self._dae = {"x": x, "p": given, "t": share, "ode": length * rates / scales}
         self._shared: dict[str, ca.Function] = {}
@@ -82,8 +98,8 @@ class _Cvodes:
 
 
 @lru_cache(maxsize=8)
-def _cvodes_for(rhs: ca.Function, scales: tuple[float, ...]) -> _Cvodes:
-    return _Cvodes(rhs, np.array(scales))
+def _cvodes_for(rhs: ca.Function, scales: tuple[float, ...], least: tuple[float, ...]) -> _Cvodes:
+    return _Cvodes(rhs, np.array(scales), least)
 
 
 class Integrator:
@@ -110,7 +126,7 @@ class Integrator:
     def _chain(self, model: Model) -> ca.Function:
         x0, p = ca.MX.sym("x0", len(model.states)), ca.MX.sym("p", len(model.parameters))
         scales = 2 ** np.log2(state_scales(model)).round()  # exact, and alike for similar runs
-        cvodes = _cvodes_for(model.rhs, tuple(scales))
+        cvodes = _cvodes_for(model.rhs, tuple(scales), floors(model))
         over = cache(lambda shape: cvodes.over(shape, self._tolerance))
         states = [x0 / scales]
         for shape, alike in groupby(self._pieces, lambda piece: piece.shape):

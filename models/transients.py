@@ -25,6 +25,15 @@ def depends_on_time(model: Model) -> bool:
     return bool(ca.depends_on(model.rhs(*symbols), symbols.t))
 
 
+def only_switches(model: Model, name: str) -> bool:
+    """Whether this is a parameter that enters the rates through comparisons alone, so that its derivative is zero."""
+    if name not in model.parameters:
+        return False
+    symbols = model.symbols()
+    rates, own = model.rhs(*symbols), symbols.p[list(model.parameters).index(name)]
+    return any(ca.is_equal(own, used) for used in ca.symvar(rates)) and ca.jacobian(rates, own).is_zero()
+
+
 def autonomous(source: ModelLike, values: Mapping[str, float] | None) -> Model:
     """The model with `values` set, provided that it can have a steady state or a limit cycle at all."""
     model = load_model(source).with_values(values or {})

@@ -12,6 +12,7 @@ from fermsense.studies.journal import Journal, quietly
 
 _NOISE = 0.02  # assumed for the standard errors only; the readings are exact, as the paper's are
 _DISTINCT = 0.01
+_AT_BOUND = "at its bound: the birth kernel is built for transition masses from there up"
 _MISFIT = "the other parameters are wrong on purpose, and S_h is calibrated, so neither is the plant's"
 
 
@@ -47,14 +48,14 @@ def run(journal: Journal, plant: Model) -> None:
         starts = [start, *(other[:count] for other in (paper.SECOND_STEADY_START, *more))]
         results = [_fit(plant, points, each, paper.PERTURBED_STEADY) for each in starts]
         for name, published in zip(paper.STEADY_ORDER, estimates, strict=False):
-            note = results[0].table["note"][name] or _MISFIT
+            note = _AT_BOUND if results[0].table["note"][name] == "at its bound" else _MISFIT
             journal.row(
                 f"steady_fit.perturbed.{count}.{name}", results[0].values[name], published, within=0.02, note=note
             )
         converged = all(result.converged for result in results)
         note = "of relative errors; most of the paper's comes from ethanol" if sse else ""
         journal.row(f"steady_fit.perturbed.{count}.sse", results[0].sse * _NOISE**2, sse, passed=converged, note=note)
-        note = f"from {len(starts)} starts; the paper loses uniqueness at four parameters"
+        note = f"from {len(starts)} starts; the paper loses uniqueness at four, by other collinear parameters"
         journal.row(f"steady_fit.perturbed.{count}.optima", _distinct(results), 1 + (count == 4), note=note)
         rows += [
             {"start": ", ".join(f"{value:.3g}" for value in each), **result.values, "sse": result.sse * _NOISE**2}
