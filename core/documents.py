@@ -15,6 +15,7 @@ from fermsense.core.files import PathLike, decode, read_bytes
 
 FORMAT = 1
 LARGEST_DOCUMENT = 16 * 2**20
+_MARKS = {"model": {"states", "base"}, "sensor": {"observer"}, "run": {"files", "schedules"}}
 
 Number = Annotated[float, pydantic.Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, pydantic.Field(gt=0)]
@@ -68,7 +69,7 @@ class Document:
     content: Mapping[str, Any]
 
 
-def read_document(path: PathLike) -> Document:
+def read_document(path: PathLike, kind: str) -> Document:
     """Read a TOML file. `content` holds everything but the format number, which is checked here."""
     file = Path(path)
     raw = read_bytes(file, LARGEST_DOCUMENT)
@@ -88,6 +89,9 @@ def read_document(path: PathLike) -> Document:
             raise InputError(f"the first line must be 'format = {FORMAT}'")
         if version != FORMAT or isinstance(version, bool):
             raise InputError(f"format = {version!r} is not known; this fermsense reads format = {FORMAT}, unquoted")
+        resembles = [other for other, marks in _MARKS.items() if content.keys() & marks]
+        if resembles and kind not in resembles:
+            raise InputError(f"looks like a {resembles[0]} file, but a {kind} is wanted here")
     return Document(file, text, content)
 
 

@@ -83,10 +83,9 @@ class Problem:
             raise InputError("name at least one parameter or initial value to estimate")
         if not self.scenarios:
             raise InputError("give at least one run or operating point")
-        if not all(
-            0 < level < np.inf for level in (self.loss_scale, *self.sigma.values(), *self.relative_sigma.values())
-        ):
-            raise InputError("loss_scale, sigma and relative_sigma must be positive and finite")
+        for name, level in [("loss_scale", self.loss_scale), *self.sigma.items(), *self.relative_sigma.items()]:
+            if not 0 < level < np.inf:
+                raise InputError(f"{name}: a noise level must be positive and finite, not {level:g}")
         _ = self.unknowns, self.readings, self.parsed_constraints  # bad input shows now, not inside a solver
         if self.loss != "squared" and not self.readings.noise_is_known.all():
             warn(f"with no sigma, outliers are taken to begin at {self.loss_scale:g} in the readings' own units")
@@ -110,11 +109,7 @@ class Problem:
         points = [point.as_run(f"point {k + 1}") for k, point in enumerate(self.operating_points)]
         scenarios = tuple(bind(self.base, run) for run in (*self.dynamic_runs, *points))
         for scenario in scenarios:
-            if name := next((name for name in scenario.run.signals if name in self.base.parameters), None):
-                raise InputError(
-                    f"{scenario.run.label}: the column {name!r} is a parameter; move it to the model's [inputs], "
-                    "or give it under [constants] in a run file"
-                )
+            scenario.refuse_parameter_columns()
         return scenarios
 
     def is_steady(self, run: int) -> bool:

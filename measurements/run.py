@@ -93,6 +93,7 @@ class Run(Result):
     """Named signals, with the constants and initial values of this run. Time starts at 0.
 
     `time_unit` is None when the source states none: its times are then taken in the model's unit.
+    `assumes_hours` marks a run file that left its unit of time to the default.
     `rows` holds the times of a plain table's rows, so that results can have a row for each.
     `auxiliary` names the constants and signals that a model need not know, such as the ingredients of formulas.
     `notes` says what was not taken as it stood, and `closure` is the check of a run file's [balance].
@@ -104,6 +105,7 @@ class Run(Result):
     name: str = "run"
     time_unit: str | None = None
     rows: Array | None = None
+    assumes_hours: bool = False
     auxiliary: frozenset[str] = frozenset()
     notes: tuple[str, ...] = ()
     sources: tuple[Path, ...] = ()
@@ -131,7 +133,7 @@ class Run(Result):
         return pd.DataFrame(columns)
 
     def in_time_unit(self, unit: str) -> "Run":
-        if self.time_unit is None or seconds_in(self.time_unit) == seconds_in(unit):
+        if self.time_unit is None or self.time_unit == unit or seconds_in(self.time_unit) == seconds_in(unit):
             return replace(self, time_unit=unit)
         old, new = seconds_in(self.time_unit), seconds_in(unit)
         signals = {
@@ -139,7 +141,7 @@ class Run(Result):
             for name, signal in self.signals.items()
         }
         rows = None if self.rows is None else self.rows * old / new
-        return replace(self, signals=signals, rows=rows, time_unit=unit)
+        return replace(self, signals=signals, rows=rows, time_unit=unit, assumes_hours=False)
 
     def without(self, *names: str) -> "Run":
         """The run less some signals, for instance the lab samples that an estimate is scored against."""
@@ -151,8 +153,9 @@ class Run(Result):
         return replace(self, signals=signals, rows=None if self.rows is None else self.rows[self.rows <= end])
 
     def save(self, path: PathLike) -> Path:
-        """Write `table` as CSV, with the unit of time in its header if one is known."""
-        header = {"time": f"time [{self.time_unit}]"} if self.time_unit not in (None, "h") else {}
+        """Write `table` as CSV, with the unit of time in its header. Only simulated hours go without."""
+        plain = self.time_unit is None or (self.time_unit == "h" and not self.sources)
+        header = {} if plain else {"time": f"time [{self.time_unit}]"}
         return write_csv(path, self.table.rename(columns=header), self.sources)
 
     @property

@@ -44,7 +44,7 @@ class RunFile:
     """A run file's keys, and an `Export` for each of its files that has yet to be given its tables."""
 
     def __init__(self, path: Path) -> None:
-        document = read_document(path)
+        document = read_document(path, "run")
         with located(path):
             self.keys = keys = validate(_RunKeys, document.content)
             self.schedules = {}
@@ -105,6 +105,7 @@ class RunFile:
             keys.initial,
             keys.name or self.path.stem,
             keys.time_unit,
+            assumes_hours="time_unit" not in keys.model_fields_set and keys.start is None,
             auxiliary=frozenset(deriver.auxiliary.union(*(export.used for export in self.exports))),
             notes=(*notes, *deriver.notes),
             sources=(self.path, *self.sources),

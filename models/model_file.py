@@ -115,7 +115,7 @@ def load_model(source: ModelLike) -> Model:
     path = Path(source)
     if not path.is_file() and not path.suffix and len(path.parts) == 1:
         return _built_in(path.name)
-    document = read_document(path)
+    document = read_document(path, "model")
     with located(path):
         model = _variant(document) if "base" in document.content else _full(document)
     return replace(model, origin=document)

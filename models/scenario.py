@@ -4,17 +4,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import casadi as ca
 import numpy as np
 
 from fermsense.core.arrays import Array, flat
 from fermsense.core.errors import InputError, located, require_names, unknown_name, warn
-from fermsense.core.graph import switches
-from fermsense.core.units import differ_in_scale
+from fermsense.core.units import differ_in_scale, is_time_unit, seconds_in
 from fermsense.measurements import Run, RunLike, Signal, read_run
 from fermsense.models.model import Model
-
-_SWITCH_SEARCH_POINTS = 4001
+from fermsense.models.timing import event_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +26,14 @@ class Scenario:
         """The signals that can be compared with the model."""
         measurable = set(self.model.measurable)
         return {name: signal for name, signal in self.run.signals.items() if name in measurable and len(signal)}
+
+    def refuse_parameter_columns(self, references: Iterable[str] = ()) -> None:
+        """A parameter cannot follow a column, and to ignore one would mislead."""
+        for name in self.run.signals.keys() & self.model.parameters.keys() - set(references):
+            raise InputError(
+                f"{self.run.label}: the column {name!r} is a parameter; move it to the model's [inputs], "
+                "or give it under [constants] in a run file"
+            )
 
     def with_values(self, values: Mapping[str, float]) -> "Scenario":
         """With other parameters, inputs or initial values, which win over the run's own."""
@@ -59,7 +64,7 @@ class Scenario:
         logged = [self.run.signals[name].times for name in self.model.inputs if name in self.run.signals]
         times = np.unique(np.concatenate([[0.0], *logged]))
         jumps = times[1:][np.diff(self.inputs_at(times)).any(axis=0)]
-        found = np.union1d(jumps, _switch_times(self.model, until))
+        found = np.union1d(jumps, event_times(self.model, until))
         return found[(found > 0) & (found < until)]
 
     def check_start(self) -> None:
@@ -87,6 +92,8 @@ def _word(value: float) -> str:
 def bind(model: Model, run: RunLike | None = None, extra_names: Iterable[str] = ()) -> Scenario:
     """Match a run with a model. Its signals may also carry `extra_names`."""
     recorded = Run() if run is None else read_run(run)
+    if recorded.assumes_hours and not (is_time_unit(model.time_unit) and seconds_in(model.time_unit) == 3600):
+        warn(f"{recorded.label}: states no time_unit, so its times are hours, while the model's are {model.time_unit}")
     with located(recorded.label):
         recorded = recorded.in_time_unit(model.time_unit)
         known = [*model.names, *extra_names]
@@ -125,21 +132,3 @@ def _respelt(signals: Mapping[str, Signal], known: list[str]) -> dict[str, Signa
             raise InputError(f"more than one column stands for {own!r}")
         matched[own] = signal
     return matched
-
-
-def _switch_times(model: Model, until: float) -> list[float]:
-    x, u, p, t = model.rhs.sx_in()
-    if not ca.depends_on(model.rhs(x, u, p, t), t):
-        return []
-    from scipy.optimize import brentq  # slow to import, and few models need it
-
-    found = []
-    grid = np.linspace(0, until, _SWITCH_SEARCH_POINTS)
-    for condition in switches(model.rhs):
-        if not ca.depends_on(condition, t) or ca.depends_on(condition, x):
-            continue
-        function = ca.Function("condition", [t, u, p], [condition])
-        signs = np.sign(flat(function(grid[None], model.u0, model.p0)))
-        for k in np.flatnonzero((signs[:-1] * signs[1:] <= 0) & (signs[:-1] != signs[1:])):
-            found.append(brentq(lambda s, f=function: float(f(s, model.u0, model.p0)), *grid[k : k + 2]))
-    return found

@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from fermsense.core.arrays import Array
+from fermsense.core.errors import warn
 from fermsense.measurements import RunLike
-from fermsense.models.scenario import bind
+from fermsense.models.scenario import Scenario, bind
+from fermsense.models.timing import event_times
 from fermsense.observers.estimates import Estimates
 from fermsense.observers.observer import BatchEstimator, Trace
 from fermsense.observers.scheduling import schedule_for
@@ -24,6 +28,9 @@ class Replay:
         self.schedule = schedule_for(
             interface, self.scenario, isinstance(observer, BatchEstimator) and observer.hindsight
         )
+        self.scenario.refuse_parameter_columns(port.name for port in (*interface.channels, *interface.estimates))
+        if isinstance(observer, BatchEstimator):
+            _warn_of_events_between_rows(self.scenario, self.schedule.times)
         given = {f"parameters.{name}": value for name, value in self.scenario.run.constants.items()}
         given |= {f"initial.{name}": value for name, value in self.scenario.run.initial.items()}
         self._given = {name: value for name, value in given.items() if name in self.sensor.settings}
@@ -42,6 +49,12 @@ class Replay:
 
     def __call__(self, changes: Mapping[str, float] | None = None) -> Estimates:
         return Estimates(self.sensor, self.scenario, self.schedule, self.trace(changes))
+
+
+def _warn_of_events_between_rows(scenario: Scenario, times: Array) -> None:
+    events = np.array(event_times(scenario.model, times[-1]))
+    if len(between := events[~np.isclose(events[:, None], times).any(axis=1)]):
+        warn(f"the model switches between rows at t = {between[0]:.6g}, which this estimator may miss; add a row there")
 
 
 def observe(sensor: SensorLike, run: RunLike) -> Estimates:

@@ -103,7 +103,7 @@ def load_sensor(source: SensorLike) -> Sensor:
     """Read a sensor file. A `Sensor` is returned as it is."""
     if isinstance(source, Sensor):
         return source
-    document = read_document(source)
+    document = read_document(source, "sensor")
     content = {"name": document.path.stem, **document.content}
     with located(document.path):
         reference = content.pop("model", None)

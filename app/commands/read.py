@@ -14,9 +14,6 @@ def command(
     draft: Annotated[
         Path | None, typer.Option(metavar="RUN.toml", help="Write a first run file that joins the tables given.")
     ] = None,
-    time_unit: Annotated[
-        str | None, typer.Option(help="Convert times to this unit; by default a table's go to hours.")
-    ] = None,
     as_json: Json = False,
 ) -> None:
     """Show what is understood of a table or a run file. Can also draft a run file."""
@@ -31,8 +28,8 @@ def command(
             raise InputError("several tables are joined by a run file; add --draft run.toml to have one written")
         log.setLevel(logging.WARNING)  # the result shows the notes
         understood = read_run(runs[0])
-        if time_unit or (understood.time_unit and understood.rows is not None):
-            understood = understood.in_time_unit(time_unit or "h")
+        if understood.time_unit and understood.rows is not None:
+            understood = understood.in_time_unit("h")
         outcome.result = understood
         if output:
             understood.save(output)

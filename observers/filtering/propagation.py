@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Protocol
 
 import casadi as ca
 
+from fermsense.models.timing import time_switches
 from fermsense.observers.builder import ObserverBuilder, compensated_sum, is_finite
 from fermsense.observers.filtering.gaussian import linearised
 
 _STABLE = 1.5  # substep times the fastest rate; RK4 allows 2.78, but damps too little near that
 _SPENT = 1e-3  # of a state's peak so far: below this its relative error no longer matters
+_HAIR = 1e-6  # of a substep: how far inside its ends a switch on time is read
 _SHORTEST = 1e-3  # of the interval: across a jump in the rates no substep would be accurate
 
 
@@ -43,6 +46,21 @@ class Substep:
         return ca.if_else(self.remaining > 0, state, self.clip(state)), carry
 
 
+class _Forcing:
+    """How the rates depend on time itself."""
+
+    def __init__(self, model: Dynamics, inputs: ca.SX, size: int) -> None:
+        x, self._t = ca.SX.sym("x", size), ca.SX.sym("t")
+        rates = model.rates(x, inputs, self._t)
+        self.exists = bool(ca.depends_on(rates, self._t))
+        self.switches = time_switches(rates, x, self._t) if self.exists else []
+
+    def until_switches(self, now: ca.SX, least: ca.SX) -> list[ca.SX]:
+        """How long until each switch, by its tangent. A substep ends there, so that no pulse is stepped over."""
+        ahead = [ca.substitute(-each / ca.jacobian(each, self._t), self._t, now) for each in self.switches]
+        return [ca.if_else(time > least, time, 1e30) for time in ahead]
+
+
 def substep(
     builder: ObserverBuilder, model: Dynamics, mean: ca.SX, std: ca.SX, nominal: float, tolerance: ca.SX
 ) -> Substep:
@@ -51,11 +69,14 @@ def substep(
     peak = builder.memory(ca.SX.zeros(mean.numel()))
     interval = ca.fmin(builder.dt, 2 * nominal)
     longest = ca.fmin(ca.fmax(suggestion, _SHORTEST * interval), _linear_limit(known_rate, interval, tolerance))
-    h = builder.remaining / ca.fmax(ca.ceil(builder.remaining / longest - 1e-3), 1)
     start = builder.time - builder.remaining
+    forcing = _Forcing(model, builder.held_inputs, mean.numel())
+    even = builder.remaining / ca.fmax(ca.ceil(builder.remaining / longest - 1e-3), 1)
+    h = reduce(ca.fmin, forcing.until_switches(start, _HAIR * interval), even)
 
     def rates(state: ca.SX, share: float) -> ca.SX:
-        return model.rates(state, builder.held_inputs, start + share * h)
+        inside = min(max(share, _HAIR), 1 - _HAIR) if forcing.switches else share
+        return model.rates(state, builder.held_inputs, start + inside * h)
 
     def stages(state: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
         k1 = rates(model.clip(state), 0)
@@ -69,6 +90,10 @@ def substep(
     unclipped, end = mean + increment, model.clip(mean + increment)
     # The difference from the embedded third-order step, and what a bound newly reached had to cut off.
     misses = ca.fabs(h / 6 * (k4 - rates(end, 1))) + ca.fabs(end - unclipped) * (end != model.clip(mean))
+    if forcing.exists:
+        # That estimate is blind to time itself, so add the error of Simpson's rule at a fixed state.
+        samples = [weight * rates(middle, k / 4) for k, weight in enumerate((1, -4, 6, -4, 1))]
+        misses += ca.fabs(h / 12 * sum(samples))
     new_peak = ca.fmax(peak, ca.fabs(mean))
     shares = misses / (ca.fabs(mean) + ca.fabs(end) + std + _SPENT * new_peak + 1e-30)
     error = ca.if_else(is_finite(ca.sum1(shares)), ca.mmax(shares) / tolerance, 1e6)

@@ -88,3 +88,19 @@ def test_a_sampled_run_records_its_inputs_but_not_its_parameters(chemostat, tmp_
     path = simulate(chemostat, 1, values={"D": 0.3, "Ks": 1}).sample({"X": 0.5}, seed=0).save(tmp_path / "run.csv")
     replayed = simulate(chemostat, 1, run=path)
     assert (replayed["D"][-1], replayed["Ks"][-1]) == (0.3, 0.1)
+
+
+@pytest.mark.parametrize(
+    "pulse", ["(tanh((t - 30) / 0.05) - tanh((t - 31) / 0.05)) / 2", "10 * exp(-pi * (10 * (t - 30))^2)"]
+)
+def test_no_smooth_pulse_is_stepped_over(pulse):
+    assert simulate(one_state(pulse), 48, 24)["x"] == pytest.approx([0, 0, 1], abs=1e-6)
+
+
+def test_a_run_file_that_leaves_its_unit_of_time_to_the_default_warns_a_model_in_days(write):
+    with pytest.warns(FermsenseWarning, match="its times are hours, while the model's are d"):
+        simulate(
+            one_state("u", inputs={"u": 0}, time_unit="d"),
+            1,
+            run=write("run.toml", "format = 1\n[schedules]\nu = [[0, 1]]"),
+        )
