@@ -65,7 +65,12 @@ class Estimates(Result):
 
     @property
     def warnings(self) -> list[str]:
-        found = []
+        channels = [port.name for port in self.sensor.observer.interface.channels]
+        silent = [name for name in self.sensor.keys.measure if not self.schedule.present[:, channels.index(name)].any()]
+        found = [f"The run holds no reading of {', '.join(silent)}."] if silent else []
+        stds = self.table.filter(regex="_std$").to_numpy()
+        if stds.size and self.schedule.present.any() and not stds.any():
+            found.append("With no [initial_std] and no [process_noise] the filter ignored every reading.")
         for flag, meaning in MEANINGS.items():
             if len(rows := np.flatnonzero(self.flagged(flag))):
                 own = [f"{name}_flags" for name in self.sensor.keys.measure if f"{name}_flags" in self.diagnostics]

@@ -19,6 +19,8 @@ class Flag(IntFlag):
     BAD_DT = 1024
     NOT_FINITE = 2048
     TOO_STIFF = 4096
+    STALE = 8192
+    JUMP = 16384
 
 
 REFUSED = Flag.BAD_DT | Flag.NOT_FINITE | Flag.TOO_STIFF
@@ -28,7 +30,7 @@ MEANINGS = {
     Flag.BAD_INPUT: "an input was NaN or infinite, and its last value was kept",
     Flag.GATED: "a reading was too far from its prediction, and was skipped",
     Flag.RECOVERED: "readings stayed far off, so the filter took them for a true change and followed",
-    Flag.STUCK: "a sensor that used to vary repeats one value, which is skipped",
+    Flag.STUCK: "a sensor that used to vary repeats one value; filters skip it",
     Flag.DRIFT: "a sensor stays on one side of its prediction: it drifts, or the model is off",
     Flag.INCONSISTENT: "readings scatter far more than the filter expects, so its std is too small",
     Flag.RUNAWAY: "an estimate has hit its max or grown beyond reason",
@@ -37,4 +39,6 @@ MEANINGS = {
     Flag.BAD_DT: "dt was negative or not finite; nothing was changed",
     Flag.NOT_FINITE: "the step would have given NaN or infinity; nothing was changed",
     Flag.TOO_STIFF: "the model needs more substeps than allowed; nothing was changed",
+    Flag.STALE: "a sensor has been silent for far longer than usual, so the estimate runs on old data",
+    Flag.JUMP: "a reading jumped far more than usual and was used, as this observer has no gate",
 }

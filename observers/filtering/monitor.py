@@ -8,6 +8,8 @@ from fermsense.observers.builder import ObserverBuilder, all_of, opaque
 from fermsense.observers.flags import Flag
 
 _ARMED_AFTER = 5  # readings; the first ones may be far off only because the initial guess is
+_EARLY_WIDENING = 20
+_UNUSUAL = 30  # times a sensor's usual interval, or its usual change
 _SPREAD_WINDOW, _DRIFT_WINDOW = 20, 50
 _DRIFT_LIMIT = 0.5  # five times the scatter of that window's mean
 _INCONSISTENT_VARIANCE = 9.0
@@ -43,8 +45,8 @@ def judge(
     """The gate widens with the recent scatter, so that a sigma that is too small does not blind the filter."""
     seen, spread, drift, skipped = (builder.memory(0) for _ in range(4))
     score = opaque(ca.if_else(present, innovation / ca.sqrt(variance), 0))
-    armed = ca.logic_and(seen >= _ARMED_AFTER, limits.gate > 0)
-    outside = ca.logic_and(armed, score**2 > limits.gate**2 * ca.fmax(spread, 1))
+    usual = ca.fmax(spread, ca.if_else(seen >= _ARMED_AFTER, 1, _EARLY_WIDENING**2))
+    outside = ca.logic_and(limits.gate > 0, score**2 > limits.gate**2 * usual)
     stuck = ca.SX(0)
     if limits.skip_stuck:
         # A reading may well rest at zero, if the model agrees.
@@ -70,6 +72,26 @@ def judge(
     ):
         builder.flag(flag, condition, name)
     return Verdict(use, opaque(ca.if_else(recovered, innovation**2 - variance, 0)))
+
+
+def watched_reading(builder: ObserverBuilder, name: str) -> tuple[ca.SX, ca.SX]:
+    """`builder.reading` for an observer with no noise model: faults are flagged, but nothing is skipped."""
+    value, present = builder.reading(name)
+    seen, last, waited, usual_wait, usual_change = (builder.memory(0) for _ in range(5))
+    age, change, known = waited + builder.dt, ca.fabs(value - last), seen >= _ARMED_AFTER
+    share = opaque(ca.if_else(ca.logic_and(present, seen > 0), 1 / seen, 0))
+    builder.keep(
+        (seen, ca.fmin(seen + present, _SPREAD_WINDOW)),
+        (last, ca.if_else(present, value, last)),
+        (waited, ca.if_else(present, 0, age)),
+        (usual_wait, usual_wait + share * (age - usual_wait)),
+        (usual_change, usual_change + share * (change - usual_change)),
+    )
+    large = ca.logic_and(change > _UNUSUAL * usual_change, change > 0.5 * ca.fabs(last))
+    builder.flag(Flag.JUMP, all_of([present, known, usual_change > 0, large]), name)
+    builder.flag(Flag.STALE, ca.logic_and(known, age > _UNUSUAL * usual_wait), name)
+    builder.flag(Flag.STUCK, ca.logic_and(is_frozen(builder, value, present), value != 0), name)
+    return value, present
 
 
 def is_frozen(builder: ObserverBuilder, value: ca.SX, present: ca.SX) -> ca.SX:

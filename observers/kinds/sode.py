@@ -10,6 +10,7 @@ import casadi as ca
 from fermsense.core.documents import Positive
 from fermsense.core.errors import InputError
 from fermsense.models import Model
+from fermsense.observers.filtering.monitor import watched_reading
 from fermsense.observers.kinetics_free.growth_balances import GrowthBalances, GrowthKeys
 from fermsense.observers.observer import Observer
 
@@ -67,7 +68,7 @@ def _from_concentration(balances: GrowthBalances, supplied: ca.SX, seen: ca.SX) 
 def _from_transfer(balances: GrowthBalances, name: str) -> tuple[ca.SX, list[tuple[ca.SX, ca.SX]]]:
     """The balances ran on the last transfer rate; a new one completes the trapezium."""
     builder = balances.builder
-    (value, present), age = builder.reading(name), builder.memory(0)
+    (value, present), age = watched_reading(builder, name), builder.memory(0)
     builder.keep((balances.supply, ca.if_else(present, value, balances.supply)), (age, ca.if_else(present, 0, age)))
     missed = ca.if_else(present, age * (value - balances.supply) / 2, 0)
     return balances.now.per_supply * missed, [(age, age + balances.h)]

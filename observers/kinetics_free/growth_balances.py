@@ -11,6 +11,7 @@ from fermsense.core.errors import InputError
 from fermsense.core.graph import column
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder, compensated_sum
+from fermsense.observers.filtering.monitor import watched_reading
 from fermsense.observers.keys import SensorKeys
 from fermsense.observers.kinetics_free.growth_model import GrowthModel, Terms
 from fermsense.observers.observer import Observer
@@ -49,7 +50,7 @@ class GrowthBalances:
         self.x, self._carry = builder.memory(builder.x0), builder.memory(ca.SX.zeros(len(model.states)))
         self.growth, self.elapsed = builder.memory(self.limited(self.first_growth)), builder.memory(0)
         self.supply = builder.memory(first_supply) if supply else ca.SX(0)
-        self.reading, self.present = builder.reading(name)
+        self.reading, self.present = watched_reading(builder, name)
         self.now = self.terms(self.x, self.growth)
         self.time_has_passed = self.elapsed >= _SAME_MOMENT * keys.step
         self.span = ca.fmax(self.elapsed, _SAME_MOMENT * keys.step)

@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 
 from fermsense.observers.builder import ObserverBuilder
+from fermsense.observers.filtering.monitor import watched_reading
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Held:
 
 def held_reading(builder: ObserverBuilder, name: str, initial: Any = 0) -> Held:
     """`initial` counts as a reading at time 0."""
-    reading, present = builder.reading(name)
+    reading, present = watched_reading(builder, name)
     before, waited = builder.memory(initial), builder.memory(0)
     value, age = ca.if_else(present, reading, before), waited + builder.dt
     builder.keep((before, value), (waited, ca.if_else(present, 0, age)))

@@ -62,7 +62,7 @@ def test_faults_in_the_field_are_reported_and_do_no_harm(sensor_file, tmp_path):
 
 def test_settings_change_at_run_time_and_several_sensors_share_an_image(sensor_file, tmp_path):
     export(sensor_file, tmp_path, precision="single")
-    export(define_sensor("ecoli", name="coli", step=0.1, measure=["O"]), tmp_path)
+    export(define_sensor("ecoli", name="coli", step=0.1, measure=["O"], initial_std={"O": 0.01}), tmp_path)
     body = """
         coli_sensor other; coli_inputs v; coli_readings z;
         coli_init(&other); coli_default_inputs(&v); coli_no_readings(&z); coli_step(&other, &v, &z, 0);

@@ -120,3 +120,24 @@ def test_a_mistake_in_a_sensor_file_is_named(sensor_file, old, new, message):
 def test_late_data_are_never_fused_as_if_current(sensor_file):
     with pytest.raises(InputError, match=r'add late = \["OD"\]'):
         observe(sensor_file, Run({"OD": Signal([0, 1], [1, 2], delay=0.5)}))
+
+
+@pytest.mark.parametrize(
+    "pulse", ["where(100.2 < t < 100.7, 2, 0)", "where(t >= 95 and t < 100, 0.2, 0)", "exp(-pi * (t - 101)^2)"]
+)
+def test_a_pulse_between_rows_is_integrated_in_full(pulse):
+    model = define_model("bolus", states={"x": 0}, odes={"x": pulse})
+    table = observe(
+        define_sensor(model, step=5, measure=[], initial_std={"x": 1}), Run(rows=np.arange(0, 150, 5.0))
+    ).table
+    assert table["x"].iloc[-1] == pytest.approx(1, abs=1e-4)
+
+
+def test_a_run_or_a_filter_that_can_do_nothing_says_so(sensor_file, chemostat):
+    assert "holds no reading of OD" in observe(sensor_file, pd.DataFrame({"t": [0, 1], "OD": [np.nan] * 2})).status
+    with pytest.raises(InputError, match="the column 'Ks' is a parameter"):
+        observe(sensor_file, pd.DataFrame({"t": [0, 1], "OD": [1, 2], "Ks": [1, 1]}))
+    certain = define_sensor(chemostat, step=1, measure=["OD"])
+    assert "ignored every reading" in observe(certain, pd.DataFrame({"t": [0, 1], "OD": [1, 2]})).status
+    with pytest.raises(InputError, match="looks like a model file, but a sensor is wanted"):
+        load_sensor(chemostat)

@@ -127,3 +127,23 @@ def test_a_bank_says_when_no_member_fits(chemostat):
 def test_bad_alternatives_are_refused(chemostat, alternatives, message):
     with pytest.raises(InputError, match=message):
         bank(chemostat, alternatives=alternatives)
+
+
+def test_a_wild_first_reading_is_skipped_too():
+    result = watch(5 + NOISE[0] + 1e4 * (TIMES == 0))
+    assert (rows_with(Flag.GATED, result), result.table["x"].max() < 5.2) == ([0], True)
+
+
+@pytest.mark.parametrize(
+    ("flag", "spoil"),
+    [
+        (Flag.STALE, lambda rate: rate.where(rate.times < 10)),
+        (Flag.STUCK, lambda rate: Signal(rate.times, np.where(rate.times < 10, rate.values, 0.05))),
+        (Flag.JUMP, lambda rate: Signal(rate.times, rate.values * np.where(rate.times == 10, 20, 1))),
+    ],
+)
+def test_an_observer_with_no_noise_model_still_flags_a_faulty_sensor(flag, spoil):
+    rate = simulate("pichia", 20).sample({"CPR": 0.1}, seed=0).signals["CPR"]
+    sensor = define_sensor("pichia", "sode", step=0.1, measure=["CPR"], time_constant=1.0)
+    assert rows_with(flag, observe(sensor, Run({"CPR": rate}))) == []
+    assert 100 <= rows_with(flag, observe(sensor, Run({"CPR": spoil(rate)}, rows=rate.times)))[0] <= 131

@@ -68,7 +68,7 @@ def test_wrong_kinetics_uneven_steps_replicates_and_a_gap_do_no_harm(kind, measu
     truth, run = exact_run(fed_batch(), times, measure)
     memory = {"error_sum": 1e-6} if kind == "rls" else {}  # its default averages noise that is not there
     found = observe(own_sensor(kind, measure, **memory), run)
-    assert not found.trace.flags.any()
+    assert set(found.trace.flags) == {0, Flag.STALE}  # at the end of the gap
     assert found.at("cells", truth.times) == pytest.approx(truth["cells"], rel=0.015)
     assert found.at("glucose", truth.times) == pytest.approx(truth["glucose"], abs=0.35)
     assert np.median(np.abs(found.at("rate", truth.times) / truth["rate"] - 1)) < 0.03

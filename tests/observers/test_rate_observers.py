@@ -33,7 +33,7 @@ def test_a_constant_rate_is_found_through_uneven_steps_repeats_and_a_gap(kind):
     times[400:] += 8
     table = observe(growth_sensor(kind), growing(times)).table
     assert table["mu"][250:].to_numpy() == pytest.approx(0.3, abs=1e-5)
-    assert not table["flags"].any()
+    assert set(table["flags"]) == {0, Flag.STALE}  # at the end of the gap
 
 
 @both
@@ -124,7 +124,7 @@ def test_a_wild_reading_raises_the_alarm_and_is_forgotten(kind, wrong):
     times = np.arange(0, 6, 0.02)
     values = np.where(np.arange(len(times)) == 100, wrong, np.exp(0.2 * times))
     table = observe(growth_sensor(kind, initial_rate=0.3, alarm=0.2), Run({"X": Signal(times, values)})).table
-    assert list(table["flags"][:101]) == [0] * 100 + [Flag.ALARM]
+    assert list(table["flags"][:101]) == [0] * 100 + [Flag.ALARM | Flag.JUMP]
     assert (table["flags"].iloc[-1], table["mu"].iloc[-1]) == (0, pytest.approx(0.3, abs=1e-5))
 
 
