@@ -1,9 +1,97 @@
-from .core.errors import (FermsenseError as FermsenseError, FermsenseWarning as FermsenseWarning, InputError as InputError, JobError as JobError)
-from .measurements import (Closure as Closure, GasRates as GasRates, Run as Run, Signal as Signal, Species as Species, broth_volume as broth_volume, check_balances as check_balances, draft_run_file as draft_run_file, gas_rates as gas_rates, read_run as read_run, water_percent as water_percent)
-from .models import (Budding as Budding, Feed as Feed, FiniteElements as FiniteElements, FiniteVolumes as FiniteVolumes, LimitCycle as LimitCycle, Model as Model, Output as Output, PopulationBalance as PopulationBalance, Reaction as Reaction, Regime as Regime, Scan as Scan, Simulation as Simulation, SteadyState as SteadyState, Variable as Variable, define_model as define_model, limit_cycle as limit_cycle, load_model as load_model, save_model as save_model, scan as scan, simulate as simulate, steady_state as steady_state)
-from .identifiability import (Audit as Audit, AuditMatrix as AuditMatrix, Plan as Plan, Precision as Precision, Ranking as Ranking, RegimeAudit as RegimeAudit, SensorSearch as SensorSearch, audit as audit, audit_matrix as audit_matrix, audit_precision as audit_precision, audit_regimes as audit_regimes, rank as rank, search_sensors as search_sensors)
-from .estimation import (Bootstrap as Bootstrap, CasadiNlp as CasadiNlp, Fit as Fit, Multistart as Multistart, Numerics as Numerics, OperatingPoint as OperatingPoint, Problem as Problem, Profile as Profile, Unknown as Unknown, bootstrap as bootstrap, fit as fit, multistart as multistart, profile as profile, pyomo_solver as pyomo_solver, to_pyomo as to_pyomo, transcribe as transcribe)
-from .observers import (Comparison as Comparison, Estimates as Estimates, Flag as Flag, Followed as Followed, KlaCurve as KlaCurve, Live as Live, Observer as Observer, Sensor as Sensor, Tuning as Tuning, compare as compare, define_sensor as define_sensor, follow as follow, learn_kla as learn_kla, load_sensor as load_sensor, minimum_beta as minimum_beta, observe as observe, tune as tune)
-from .embedded import (Export as Export, export as export)
-from .reports import (Report as Report, plot as plot, report as report)
-from .studies import (Study as Study, demo as demo, study as study)
+from .core.errors import (
+    FermsenseError as FermsenseError,
+    FermsenseWarning as FermsenseWarning,
+    InputError as InputError,
+    JobError as JobError,
+)
+from .embedded import Export as Export, export as export
+from .estimation import (
+    Bootstrap as Bootstrap,
+    CasadiNlp as CasadiNlp,
+    Fit as Fit,
+    Multistart as Multistart,
+    Numerics as Numerics,
+    OperatingPoint as OperatingPoint,
+    Problem as Problem,
+    Profile as Profile,
+    Unknown as Unknown,
+    bootstrap as bootstrap,
+    fit as fit,
+    multistart as multistart,
+    profile as profile,
+    pyomo_solver as pyomo_solver,
+    to_pyomo as to_pyomo,
+    transcribe as transcribe,
+)
+from .identifiability import (
+    Audit as Audit,
+    AuditMatrix as AuditMatrix,
+    Plan as Plan,
+    Precision as Precision,
+    Ranking as Ranking,
+    RegimeAudit as RegimeAudit,
+    SensorSearch as SensorSearch,
+    audit as audit,
+    audit_matrix as audit_matrix,
+    audit_precision as audit_precision,
+    audit_regimes as audit_regimes,
+    rank as rank,
+    search_sensors as search_sensors,
+)
+from .measurements import (
+    Closure as Closure,
+    GasRates as GasRates,
+    Run as Run,
+    Signal as Signal,
+    Species as Species,
+    broth_volume as broth_volume,
+    check_balances as check_balances,
+    draft_run_file as draft_run_file,
+    gas_rates as gas_rates,
+    read_run as read_run,
+    water_percent as water_percent,
+)
+from .models import (
+    Budding as Budding,
+    Feed as Feed,
+    FiniteElements as FiniteElements,
+    FiniteVolumes as FiniteVolumes,
+    LimitCycle as LimitCycle,
+    Model as Model,
+    Output as Output,
+    PopulationBalance as PopulationBalance,
+    Reaction as Reaction,
+    Regime as Regime,
+    Scan as Scan,
+    Simulation as Simulation,
+    SteadyState as SteadyState,
+    Variable as Variable,
+    define_model as define_model,
+    limit_cycle as limit_cycle,
+    load_model as load_model,
+    save_model as save_model,
+    scan as scan,
+    simulate as simulate,
+    steady_state as steady_state,
+)
+from .observers import (
+    Comparison as Comparison,
+    Estimates as Estimates,
+    Flag as Flag,
+    Followed as Followed,
+    KlaCurve as KlaCurve,
+    Live as Live,
+    Observer as Observer,
+    Sensor as Sensor,
+    Tuning as Tuning,
+    compare as compare,
+    define_sensor as define_sensor,
+    follow as follow,
+    learn_kla as learn_kla,
+    load_sensor as load_sensor,
+    minimum_beta as minimum_beta,
+    observe as observe,
+    tune as tune,
+)
+from .reports import Report as Report, plot as plot, report as report
+from .studies import Study as Study, demo as demo, study as study

@@ -1,15 +1,17 @@
 """The command line. Each command imports what it needs only when it runs, so that --help is instant."""
 
 import importlib
+import sys
 from typing import Annotated
 
 import typer
+
+from fermsense.commands.shell import complain
 
 _COMMANDS = ("demo", "simulate", "read", "audit", "rank", "fit", "observe", "tune", "export", "report", "study")
 
 app = typer.Typer(
     add_completion=False,
-    no_args_is_help=True,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -41,4 +43,7 @@ for _name in _COMMANDS:
 
 
 def main() -> None:
-    app(prog_name="fermsense")
+    try:
+        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="fermsense", standalone_mode=False))
+    except typer.TyperException as error:  # a wrong command line is bad input like any other
+        sys.exit(complain(f"{str(error.format_message()).rstrip('.')}; see --help", "--json" in sys.argv, status=2))

@@ -45,6 +45,14 @@ def assignments(texts: list[str] | None, option: str = "--set") -> dict[str, flo
     return values
 
 
+def complain(message: str, as_json: bool, status: int) -> int:
+    """Report an error, and pass on the exit status."""
+    typer.echo(f"error: {message}", err=True)
+    if as_json:
+        typer.echo(json.dumps({"error": message}))
+    return status
+
+
 @dataclass
 class Outcome:
     """A command leaves its result here, and says whether the job succeeded."""
@@ -64,10 +72,7 @@ def job(as_json: bool, owns_stdout: bool = False) -> Iterator[Outcome]:
         with _progress(), _chatter_to_stderr(not owns_stdout):
             yield outcome
     except FermsenseError as error:
-        typer.echo(f"error: {error}", err=True)
-        if as_json:
-            typer.echo(json.dumps({"error": str(error)}))
-        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        raise typer.Exit(complain(str(error), as_json, 2 if isinstance(error, InputError) else 1)) from None
     if outcome.result is not None:
         from fermsense.core.results import jsonable
 

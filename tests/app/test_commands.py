@@ -109,3 +109,10 @@ def test_the_main_job_needs_no_extra_and_no_compiler(tmp_path):
     environment = {**os.environ, "CC": "no-such-compiler"}
     done = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True, env=environment)
     assert done.stdout == "True not checked\n", done.stderr
+
+
+def test_a_wrong_command_line_is_bad_input_like_any_other(chemostat):
+    done = in_a_process("simulate", chemostat, "--json")
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert "--until" in json.loads(done.stdout)["error"]
+    assert in_a_process("simulate", "gone.toml", "--until", 1).returncode == 2
