@@ -126,7 +126,9 @@ class Discretiser:
             # The first mesh followed the guess, so its error says little about the tolerance.
             most = 100 if self._adapted_at_a_solution else 10
             wanted = (3 * excess) ** (0.6 if self.is_large else 1)  # where too fine a mesh costs more than a pass
-            self._tolerance /= 1 if stuck else float(np.clip(np.nan_to_num(wanted, nan=most), 3, most))
+            factor = float(np.clip(np.nan_to_num(wanted, nan=most), 3, most))
+            # A mesh that failed where it was made needs refining; one made for the guess only needs moving.
+            self._tolerance /= factor if self._adapted_at_a_solution or not stuck else 1
             self._adapted_at_a_solution = again = True
         return again
 

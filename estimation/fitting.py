@@ -150,8 +150,9 @@ class _Search:
             if not solution.converged:
                 return self._give_up(transcription, solution, descent)
             stayed = np.abs(solution.w - w).max() < _NO_MOVE
-            if not stayed and descent and descent.linearisation and self._has_strayed(transcription, solution.w, w):
-                return self._conclude(transcription, descent.linearisation)
+            found = descent.linearisation if descent and descent.converged else None
+            if found and not stayed and self._has_strayed(transcription, solution.w, w):
+                return self._conclude(transcription, found)
             self._note(solution.w, float(np.sum(nonzeros(transcription.residuals, solution.w) ** 2)))
             if stayed and descent and descent.linearisation:
                 linearisation = descent.linearisation
@@ -195,7 +196,7 @@ class _Search:
             self._confirmed = sse, w[: len(self._coordinates)], self._predictions
         self._mesh_error = mesh_error(transcription, w, linearisation, self._predictions)
         log.debug("The mesh may move the estimates by %.2g standard errors", self._mesh_error)
-        stuck = descent is not None and descent.steps > 0 and not (descent.feasible and descent.converged)
+        stuck = descent is not None and not (descent.feasible and (descent.converged or not descent.steps))
         return not self._discretiser.improve(self._mesh_error, self._predictions, stuck)
 
     def _give_up(self, transcription: Transcription, solution: ipopt.Solution, descent: Descent | None) -> bool:

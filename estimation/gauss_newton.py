@@ -41,6 +41,10 @@ class Descent:
     linearisation: Linearisation | None
 
 
+class _MeshOutgrownError(Exception):
+    """The steps have slowed down where the mesh has no solution; a new mesh is worth more than further steps."""
+
+
 class _Condensed:
     """The residuals as a function of the free coordinates, with the states solved for at each trial.
 
@@ -58,7 +62,7 @@ class _Condensed:
         self.bounds = (lower - self._origin)[self.free], (upper - self._origin)[self.free]
         self.linearisation = Linearisation(transcription, w)
         self.w, self.feasible, self.steps = w, False, -1
-        self._trial = w, False
+        self._trial, self._cost = (w, False), np.inf
 
     def residuals(self, shift: Array) -> Array:
         coordinates = self._origin.copy()
@@ -83,6 +87,9 @@ class _Condensed:
         log.debug("Gauss-Newton step %d: cost %.8g", self.steps, cost)
         if not np.array_equal(self.w, self.linearisation.w):
             self.linearisation = Linearisation(self._transcription, self.w)
+        if self._trials == "corrected" and not self.feasible and cost > (1 - ROUGH) * self._cost:
+            raise _MeshOutgrownError
+        self._cost = cost
         jacobian = self.linearisation.residual_jacobian()[:, self.free]
         if not np.isfinite(jacobian).all():
             raise LinAlgError("a sensitivity is not finite")
@@ -177,7 +184,7 @@ def _descend(
     with (
         warnings.catch_warnings(action="ignore"),
         contextlib.redirect_stderr(io.StringIO()),  # CasADi prints the arguments of a trial that fails
-        contextlib.suppress(LinAlgError, ValueError),  # IPOPT can still start where these steps cannot go on
+        contextlib.suppress(LinAlgError, ValueError, _MeshOutgrownError),  # IPOPT can still start from there
     ):
         condensed = _Condensed(transcription, w, bounds, trials, note)
         if not len(condensed.free):

@@ -19,7 +19,9 @@ _ALWAYS = {
     "sb": "yes",
     "option_file_name": "",
     "bound_relax_factor": 0.0,
-    "mumps_permuting_scaling": 0,  # its matching can take many minutes on a collocation matrix of a few thousand rows
+    # With the matching and the ordering that MUMPS would choose, one step on a few thousand rows can take minutes.
+    "mumps_permuting_scaling": 0,
+    "mumps_pivot_order": 6,
 }
 # With its default pivot tolerance MUMPS needs minutes for one step on a large collocation matrix.
 _LARGE = 10_000

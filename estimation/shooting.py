@@ -10,7 +10,7 @@ from fermsense.estimation.problem import Problem
 from fermsense.estimation.readings import Readings
 from fermsense.estimation.terms import Terms
 from fermsense.estimation.transcription import Transcription
-from fermsense.models.integration import Integrator
+from fermsense.models.integration import Integrator, outputs_within_floors
 
 
 class Shooting(Transcription):
@@ -20,7 +20,7 @@ class Shooting(Transcription):
         if problem.operating_points:
             raise InputError("shooting fits runs only; use collocation for operating points")
         w = ca.MX.sym("w", len(problem.unknowns))
-        outputs = problem.base.function(list(readings.outputs))
+        outputs = outputs_within_floors(problem.base, list(readings.outputs))
         predictions, constraints, bounds = [], [ca.MX(0, 1)], []
         for run, scenario in enumerate(problem.scenarios):
             times, sample = np.unique(problem.sample_times(run), return_inverse=True)

@@ -9,7 +9,7 @@ import numpy as np
 from fermsense.core.arrays import Array
 from fermsense.core.errors import JobError
 from fermsense.estimation.problem import Problem
-from fermsense.models.integration import Integrator
+from fermsense.models.integration import Integrator, outputs_within_floors
 from fermsense.models.steady import root_near, settle
 
 
@@ -27,7 +27,7 @@ class Trajectories:
 
     @cached_property
     def _outputs(self) -> ca.Function:
-        return self._problem.base.function(list(self._problem.readings.outputs))
+        return outputs_within_floors(self._problem.base, list(self._problem.readings.outputs))
 
     def states(self, values: Array, steady_near: Sequence[Array] = (), careful: bool = False) -> list[Array]:
         """At `times`, one array a run. Raises JobError, which has a diagnosis only if `careful`."""

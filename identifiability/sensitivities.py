@@ -3,7 +3,9 @@
 Each is a table with a row for every measured quantity and a column for every parameter.
 """
 
+import io
 from collections.abc import Sequence
+from contextlib import redirect_stderr, suppress
 
 import casadi as ca
 import numpy as np
@@ -14,7 +16,7 @@ from fermsense.core.arrays import Array
 from fermsense.core.errors import JobError
 from fermsense.models import LimitCycle, Model, SteadyState
 from fermsense.models.cycles import bordered, extreme_times
-from fermsense.models.integration import Integrator, state_scales
+from fermsense.models.integration import Integrator, outputs_within_floors, state_scales
 from fermsense.models.scenario import Scenario
 from fermsense.models.simulation import trajectory
 from fermsense.models.transients import jacobian
@@ -45,7 +47,7 @@ def of_steady_state(steady: SteadyState, measure: Sequence[str], parameters: Seq
     by_states, by_parameters = (jacobian(model.rhs, by, steady.states, model.u0, model.p0) for by in "xp")
     slopes = _through(outputs, model, steady.states, -np.linalg.solve(by_states, by_parameters[:, columns]), columns)
     typical = np.abs(jacobian(outputs, "x", steady.states, model.u0, model.p0)) @ state_scales(model)
-    rows = {name: (slopes[k], steady[name]) for k, name in enumerate(measure) if abs(steady[name]) > 1e-12 * typical[k]}
+    rows = {name: (slopes[k], steady[name]) for k, name in enumerate(measure) if abs(steady[name]) > 1e-8 * typical[k]}
     return _relative(model, rows, parameters)
 
 
@@ -76,23 +78,31 @@ def of_trajectory(scenario: Scenario, samples: dict[str, Array], parameters: Seq
     """At each quantity's `samples`, relative to its root mean square there. Initial values count as parameters."""
     model, times = scenario.model, np.unique(np.concatenate(list(samples.values())))
     values = trajectory(scenario, times).values(list(samples))
-    shifts = ca.MX.sym("shifts", len(parameters))
-    names = [*(f"{state}.initial" for state in model.states), *model.parameters]
-    # Relative shifts keep the integrator's error control fair to parameters of any size.
-    moved = np.append(model.x0, model.p0) * (1 + ca.DM(np.equal.outer(names, parameters).astype(float)) @ shifts)
-    x0, p = moved[: len(model.states)], moved[len(model.states) :]
-    states = Integrator(scenario, times, 1e-8).function(x0, p)
-    outputs = model.function(list(samples)).map(len(times))(states, scenario.inputs_at(times), p, times[None])
-    derivative = ca.Function(
-        "sensitivities", [shifts], [ca.jtimes(ca.vec(outputs), shifts, ca.DM.eye(len(parameters)))]
-    )
-    try:
-        slopes = derivative(0).full().reshape(len(times), len(samples), -1)
-    except RuntimeError:
-        raise JobError(f"{model.label}: the sensitivities cannot be integrated; try a shorter time") from None
+    slopes = _along(scenario, times, list(samples), parameters)
     tables = [pd.DataFrame(columns=list(parameters), dtype=float)]
     for k, (name, own) in enumerate(samples.items()):
         at = np.searchsorted(times, own)
         if size := np.sqrt(np.mean(values[k, at] ** 2)):
             tables.append(pd.DataFrame(slopes[at, k] / size, [f"{name}({time:g})" for time in own], list(parameters)))
     return pd.concat(tables).rename_axis("quantity")
+
+
+def _along(scenario: Scenario, times: Array, measure: Sequence[str], parameters: Sequence[str]) -> Array:
+    """The derivatives by relative shifts, which keep the integrator's error control fair to parameters of any size."""
+    model, shifts = scenario.model, ca.MX.sym("shifts", len(parameters))
+    start, names = (
+        ca.MX.sym("x0", len(model.states)),
+        [*(f"{state}.initial" for state in model.states), *model.parameters],
+    )
+    moved = ca.vertcat(start, model.p0) * (1 + ca.DM(np.equal.outer(names, parameters).astype(float)) @ shifts)
+    x0, p = moved[: len(model.states)], moved[len(model.states) :]
+    states = Integrator(scenario, times, 1e-8).function(x0, p)
+    outputs = outputs_within_floors(model, measure).map(len(times))(states, scenario.inputs_at(times), p, times[None])
+    slopes = ca.Function("slopes", [shifts, start], [ca.jtimes(ca.vec(outputs), shifts, ca.DM.eye(len(parameters)))])
+    # A root or a power of a state that starts at zero has a derivative only just beside zero.
+    for attempt in (model.x0, model.x0 + 1e-12 * state_scales(model) * (model.x0 == 0)):
+        with suppress(RuntimeError), redirect_stderr(io.StringIO()):  # CasADi prints its arguments on failure
+            return slopes(0, attempt).full().reshape(len(times), len(measure), -1)
+    raise JobError(
+        f"{model.label}: the sensitivities cannot be integrated; give a min to any state under a root or a power"
+    )

@@ -30,12 +30,15 @@ def state_scales(model: Model) -> Array:
 
 
 def floors(model: Model) -> tuple[float, ...]:
-    """Just above its min for each state below whose min a rate is not finite, as under a root; else -inf."""
+    """Just above its min for each state below whose min a formula is not finite, as under a root; else -inf."""
     lower, scales, found = model.state_bounds[0], state_scales(model), []
     x0, u, p = model.x0, model.u0, model.p0
     for k, least in enumerate(lower):
         below = np.where(np.arange(len(x0)) == k, least - 1e-6 * scales[k], x0)
-        undefined = np.isfinite(least) and not np.isfinite(nonzeros(model.rhs, below, u, p, 0.0)).all()
+        formulas = (model.rhs, model.derived) if np.isfinite(least) else ()
+        undefined = any(
+            (np.isfinite(nonzeros(f, x0, u, p, 0.0)) & np.isnan(nonzeros(f, below, u, p, 0.0))).any() for f in formulas
+        )
         found.append(float(least + 1e-20 * scales[k]) if undefined else -np.inf)
     return tuple(found)
 
@@ -43,6 +46,12 @@ def floors(model: Model) -> tuple[float, ...]:
 def floored(x: ca.SX, least: Sequence[float]) -> ca.SX:
     """The states at which to take the rates, so that a spent substrate may dip below zero by rounding."""
     return ca.vertcat(*(x[k] if floor == -np.inf else ca.fmax(x[k], floor) for k, floor in enumerate(least)))
+
+
+def outputs_within_floors(model: Model, names: Sequence[str]) -> ca.Function:
+    """Like `model.function`, and like the rates defined just below a min too."""
+    x, *others = model.symbols()
+    return ca.Function("outputs", [x, *others], [model.function(names)(floored(x, floors(model)), *others)])
 
 
 def just_inside(start: Any, end: Any) -> tuple[Any, Any]:

@@ -65,3 +65,16 @@ def test_ipopt_alone_reaches_the_same_cost_from_a_far_higher_one():
     run = run_of("x", np.exp(0.1 * TIMES) + 0.01 * np.cos(7 * TIMES))
     alone, helped = (fit(model, run, "k", numerics=Numerics(warm_start=warm)) for warm in (False, True))
     assert alone.sse == pytest.approx(helped.sse, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["collocation", "shooting"])
+def test_roots_and_powers_of_states_that_start_at_zero(method):
+    model = define_model(
+        "digester",
+        states={"B": Variable(0, min=0), "G": Variable(0, min=0)},
+        parameters={"k": Variable(0.5, min=0), "n": Variable(0.5, min=0.1)},
+        odes={"B": "1 - k * B^n", "G": "B - 3 * sqrt(G)"},
+        outputs={"Q": Output("3 * sqrt(G)", sigma=1e-3)},
+    )
+    run = simulate(model, 10, values={"k": 0.3, "n": 0.8}).sample({"Q": 0.5}, seed=0)
+    assert fit(model, run, ["k", "n"], method=method).values == pytest.approx({"k": 0.3, "n": 0.8}, rel=0.01)

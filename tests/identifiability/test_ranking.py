@@ -91,3 +91,9 @@ def test_a_batch_ranks_its_growth_rate_first(cli, chemostat):
 def test_bad_input_is_named(chemostat, options, message):
     with pytest.raises(InputError, match=message):
         rank(chemostat, **options)
+
+
+def test_the_exponent_of_a_state_that_starts_at_zero():
+    model = define_model("power", states={"x": 0, "y": 0}, parameters={"n": 2.0}, odes={"x": 1, "y": "x^n"})
+    ranking = rank(model, run=Run({"y": Signal(np.array([2.0]), np.ones(1))}))  # y = t^(n + 1) / (n + 1)
+    assert ranking.sensitivities["n"].item() == pytest.approx(2 * (np.log(2) - 1 / 3), rel=1e-4)
