@@ -76,7 +76,7 @@ def of_cycle(cycle: LimitCycle, measure: Sequence[str], parameters: Sequence[str
 
 def of_trajectory(scenario: Scenario, samples: dict[str, Array], parameters: Sequence[str]) -> pd.DataFrame:
     """At each quantity's `samples`, relative to its root mean square there. Initial values count as parameters."""
-    model, times = scenario.model, np.unique(np.concatenate(list(samples.values())))
+    times = np.unique(np.concatenate(list(samples.values())))
     values = trajectory(scenario, times).values(list(samples))
     slopes = _along(scenario, times, list(samples), parameters)
     tables = [pd.DataFrame(columns=list(parameters), dtype=float)]
