@@ -87,7 +87,8 @@ def watched_reading(builder: ObserverBuilder, name: str) -> tuple[ca.SX, ca.SX]:
         (usual_wait, usual_wait + share * (age - usual_wait)),
         (usual_change, usual_change + share * (change - usual_change)),
     )
-    large = ca.logic_and(change > _UNUSUAL * usual_change, change > 0.5 * ca.fabs(last))
+    expected = usual_change * ca.fmax(age / usual_wait, 1)
+    large = ca.logic_and(change > _UNUSUAL * expected, change > 0.5 * ca.fabs(last))
     builder.flag(Flag.JUMP, all_of([present, known, usual_change > 0, large]), name)
     builder.flag(Flag.STALE, ca.logic_and(known, age > _UNUSUAL * usual_wait), name)
     builder.flag(Flag.STUCK, ca.logic_and(is_frozen(builder, value, present), value != 0), name)
