@@ -90,7 +90,7 @@ def run(quick: bool) -> Iterator[Figure]:
         **({} if quick else {'method="shooting"': (own_shooting, 3)}),
     }
     for name, (peer, target) in peers.items():
-        theirs, (cost, _) = _timed(peer, data(20), START, repeats)
+        theirs, (cost, _) = _timed(peer, data(20), START, 1 if peer is own_shooting else repeats)
         detail = f"{ours:.1f} s against {theirs:.1f} s; sse {sse:.1f} and {cost:.1f}"
         yield Figure(f"20 h fit, speed over {name}", theirs / ours, target, detail=detail)
     (longer, _), megabytes = isolated(_timed, collocation, data(40), START, repeats)

@@ -141,7 +141,7 @@ def mesh_error(transcription: Transcription, w: Array, linearisation: Linearisat
     change = np.zeros(len(residuals))
     change[: len(exact)] = exact - residuals[: len(exact)]
     floor = _LEAST_NOISE**2 * np.sum((readings.weight * readings.value) ** 2)
-    if transcription.is_large:  # where every element counts, no finer than the stated noise asks
+    if transcription.is_costly:  # where every element counts, no finer than the stated noise asks
         floor = max(floor * _LARGE_NOISE**2, readings.noise_is_known.sum())
     cost = max(residuals @ residuals, floor, 1e-300)
     jacobian = linearisation.residual_jacobian()

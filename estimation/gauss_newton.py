@@ -128,7 +128,7 @@ def descend(transcription: Transcription, w: Array, tolerance: float, note: Note
     On a large problem simulations find the valley and full steps its floor, with the fewest factorisations.
     """
     if not transcription.is_large:
-        return _on_own_sides(transcription, w, "corrected", tolerance, note)
+        return _on_own_sides(transcription, w, "corrected", max(tolerance, 1e-6 * transcription.is_costly), note)
     if tolerance >= ROUGH:
         return _on_own_sides(transcription, w, "simulated", tolerance, note)
     stages: list[Callable[[Array], Descent]] = [

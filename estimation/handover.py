@@ -26,7 +26,7 @@ def finish(
         own = nonzeros(transcription.constraints, w)[transcription.state_count :]
         if ((transcription.own_lower <= own) & (own <= transcription.own_upper)).all():
             warm = _multipliers(transcription, descent.linearisation)
-            if transcription.is_large:
+            if transcription.is_costly:
                 scale = objective_scale(scale, descent.linearisation.residual_jacobian())
     options = {
         "obj_scaling_factor": 1 / scale,
@@ -49,7 +49,7 @@ def finish(
         route = importlib.import_module("fermsense.estimation.pyomo_route")
         return route.solve_transcription(transcription, w, options, warm is not None)
     with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints the arguments of a trial that fails
-        if warm and transcription.is_large:
+        if warm and transcription.is_costly:
             # IPOPT needs no Hessian to accept its starting point, and the exact one takes long to build.
             solution = ipopt.solve(transcription.nlp(w, False), solver, options | {"max_iter": 0}, warm)
             if solution.converged:

@@ -60,6 +60,11 @@ class Transcription(ABC):
     def is_large(self) -> bool:
         return bool(np.diff(self.block_edges).max(initial=0) >= LARGE_BLOCK)
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether digits beyond what the data can tell cost seconds each, as in shooting a large model too."""
+        return self.is_large or 3 * len(self.problem.base.states) >= LARGE_BLOCK
+
     @cached_property
     def block_layout(self) -> BlockLayout:
         jacobian = self.constraint_jacobian
