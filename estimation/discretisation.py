@@ -20,12 +20,13 @@ from fermsense.estimation.trajectories import Trajectories
 from fermsense.estimation.transcription import LARGE_BLOCK, Transcription
 
 # The first mesh's tolerance, and the integrator's. Few of a large model's states matter to its readings.
-_SMALL, _LARGE, _LARGE_ROUGH = (1e-4, 1e-9), (1e-2, 1e-7), (3e-2, 1e-4)
+_SMALL, _SMALL_ROUGH = (1e-4, 1e-9), (1e-2, 1e-6)
+_LARGE, _LARGE_ROUGH = (1e-2, 1e-7), (3e-2, 1e-4)
 _DENSE_ENTRIES = 80_000_000  # in all elements' factors together, which is 640 MB
 _FINEST_TOLERANCE = 1e-8
 _LEAST_NOISE = 1e-5  # of the readings' size: noise-free data must not ask for a perfect mesh
 _LARGE_NOISE = 100  # times that
-_COST_SHARE = 2e-3  # a relative error of the cost that weighs as much as one standard error
+_COST_SHARE = 1e-2  # a relative error of the cost that weighs as much as one standard error
 
 
 class Discretiser:
@@ -38,7 +39,7 @@ class Discretiser:
         self._terms = terms or Terms(problem)
         block = numerics.degree * (len(problem.base.states) + len(problem.base.lifted.names))
         self.is_large = block >= LARGE_BLOCK
-        self._tolerance, self._accuracy = (_LARGE_ROUGH if rough else _LARGE) if self.is_large else _SMALL
+        self._tolerance, self._accuracy = ((_SMALL, _SMALL_ROUGH), (_LARGE, _LARGE_ROUGH))[self.is_large][rough]
         self._most_elements = max(_DENSE_ENTRIES // block**2 // len(problem.scenarios), 100)
         self._adapted_at_a_solution = False
         self._trajectories: Trajectories | None = None
@@ -46,6 +47,10 @@ class Discretiser:
         self._steady: list[Array] = []
         self.readings = problem.readings
         self.failures: list[str] = []
+
+    def rough(self) -> "Discretiser":
+        """For steps that only look for the right valley."""
+        return Discretiser(self._problem, self._method, self._numerics, self._terms, rough=True)
 
     def beginning(self, horizon: float) -> "Discretiser":
         """For the same problem with its runs cut short."""

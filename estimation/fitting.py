@@ -29,6 +29,7 @@ from fermsense.models import ModelLike
 log = logging.getLogger("fermsense")
 
 _MOST_PASSES = 8
+_MANY_RUNS = 3
 _HOPELESS = 1e3  # a mesh error, in standard errors, at which the solution is not the model's
 _NO_MOVE = 1e-6  # of the scaled variables
 
@@ -92,6 +93,8 @@ class _Search:
                     self._fit_beginning(horizon)
                 if self._numerics.horizons is None and self._discretiser.is_large and self._problem.dynamic_runs:
                     self._try_beginning()
+                elif len(self._problem.dynamic_runs) >= _MANY_RUNS and self._method == "collocation":
+                    self._scout()
                 converged = self._solve()
         except KeyboardInterrupt:
             interrupted = True
@@ -123,6 +126,13 @@ class _Search:
         log.info("Fitting the first %g %s", horizon, self._problem.base.time_unit)
         transcription, w, _ = self._discretiser.beginning(horizon).at(self._coordinates)
         self._descend(transcription, w, ROUGH)
+
+    def _scout(self) -> None:
+        """Fine meshes for many runs are dear, and those made for the guess would only be thrown away."""
+        if self._numerics.warm_start and not self._problem.start:
+            transcription, w, simulated = self._discretiser.rough().at(self._coordinates)
+            if simulated:
+                self._descend(transcription, w, ROUGH)
 
     def _try_beginning(self) -> None:
         """Steps on a fifth of the data cost a fifth, and are kept if they suit the whole."""

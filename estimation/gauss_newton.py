@@ -19,7 +19,7 @@ from fermsense.estimation.transcription import Transcription
 
 log = logging.getLogger("fermsense")
 
-_STATE_TOLERANCE = 1e-10
+_STATE_TOLERANCE = 1e-9
 _TRUSTED_CORRECTION = 0.2  # of a state's range; a longer Newton step may land on a spurious root
 _MOST_EVALUATIONS = 100
 ROUGH = 1e-2  # a tolerance that only asks for the right valley
@@ -127,10 +127,10 @@ def descend(transcription: Transcription, w: Array, tolerance: float, note: Note
 
     On a large problem simulations find the valley and full steps its floor, with the fewest factorisations.
     """
-    if not transcription.is_large:
-        return _on_own_sides(transcription, w, "corrected", max(tolerance, 1e-6 * transcription.is_costly), note)
     if tolerance >= ROUGH:
         return _on_own_sides(transcription, w, "simulated", tolerance, note)
+    if not transcription.is_large:
+        return _on_own_sides(transcription, w, "corrected", max(tolerance, 1e-6 * transcription.is_costly), note)
     stages: list[Callable[[Array], Descent]] = [
         lambda start: _polished(transcription, start, note),
         lambda start: _on_own_sides(transcription, start, "simulated", ROUGH / 10, note),
