@@ -7,11 +7,11 @@ import pandas as pd
 
 from fermsense.core.arrays import Array, nonzeros
 from fermsense.core.errors import listing
-from fermsense.estimation.condensing import Linearisation
 from fermsense.estimation.covariance import Covariance, Noise, covariance, estimate_noise
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.readings import Readings
-from fermsense.estimation.transcription import Transcription
+from fermsense.estimation.solving.condensing import Linearisation
+from fermsense.estimation.transcribing.transcription import Transcription
 from fermsense.models.transients import only_switches
 
 _AT_BOUND = 1e-3  # standard errors

@@ -9,13 +9,13 @@ import pandas as pd
 
 from fermsense.core.arrays import Array, flat
 from fermsense.core.errors import InputError
-from fermsense.estimation.collocation import Collocation
-from fermsense.estimation.discretisation import Discretiser
 from fermsense.estimation.fitting import check_route, fit
 from fermsense.estimation.numerics import Numerics
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.result import Fit
-from fermsense.estimation.transcription import Transcription
+from fermsense.estimation.transcribing.collocation import Collocation
+from fermsense.estimation.transcribing.discretisation import Discretiser
+from fermsense.estimation.transcribing.transcription import Transcription
 
 
 def discretise(source: Problem | Fit, method: str, numerics: Numerics | None) -> tuple[Transcription, Array]:

@@ -12,16 +12,16 @@ from fermsense.core.arrays import Array, nonzeros
 from fermsense.core.errors import InputError, JobError, import_extra, located, require_names
 from fermsense.core.graph import switches
 from fermsense.core.interrupts import interruptible
-from fermsense.estimation import ipopt
 from fermsense.estimation.assessment import Uncertainty, assess, estimate_table, remarks_on, residual_table
-from fermsense.estimation.condensing import Linearisation
-from fermsense.estimation.discretisation import Discretiser, mesh_error
-from fermsense.estimation.gauss_newton import ROUGH, Descent, descend
-from fermsense.estimation.handover import explain_failure, finish
 from fermsense.estimation.numerics import Numerics
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.result import Fit
-from fermsense.estimation.transcription import Transcription
+from fermsense.estimation.solving import ipopt
+from fermsense.estimation.solving.condensing import Linearisation
+from fermsense.estimation.solving.gauss_newton import ROUGH, Descent, descend
+from fermsense.estimation.solving.handover import explain_failure, finish
+from fermsense.estimation.transcribing.discretisation import Discretiser, mesh_error
+from fermsense.estimation.transcribing.transcription import Transcription
 from fermsense.estimation.unknowns import Unknown
 from fermsense.measurements import RunLike
 from fermsense.models import ModelLike

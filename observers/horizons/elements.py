@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 from fermsense.core.arrays import Array, nonzeros
-from fermsense.estimation.blocks import PointFunction
-from fermsense.estimation.mesh import lagrange_slopes, radau_nodes
+from fermsense.estimation.transcribing.blocks import PointFunction
+from fermsense.estimation.transcribing.mesh import lagrange_slopes, radau_nodes
 from fermsense.models.integration import just_inside
 
 _DEGREE = 3

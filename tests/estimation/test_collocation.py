@@ -7,8 +7,8 @@ import pytest
 from fermsense import Output, Run, Signal, Variable, define_model, fit, simulate
 from fermsense.core.arrays import flat
 from fermsense.estimation import Numerics, Problem, Unknown
-from fermsense.estimation.condensing import Linearisation
-from fermsense.estimation.discretisation import Discretiser
+from fermsense.estimation.solving.condensing import Linearisation
+from fermsense.estimation.transcribing.discretisation import Discretiser
 
 
 def logistic(rate=1.0):

@@ -7,7 +7,8 @@ import pytest
 from scipy import sparse
 
 from fermsense import Output, Variable, define_model, simulate
-from fermsense.estimation import Numerics, OperatingPoint, Problem, Unknown, elementwise, fit
+from fermsense.estimation import Numerics, OperatingPoint, Problem, Unknown, fit
+from fermsense.estimation.solving import elementwise
 from fermsense.models import steady_state
 
 TANKS = 36

@@ -8,16 +8,16 @@ import numpy as np
 
 from fermsense.core.arrays import Array, flat, nonzeros
 from fermsense.core.errors import JobError
-from fermsense.estimation.collocation import Collocation
-from fermsense.estimation.condensing import Linearisation
 from fermsense.estimation.losses import soften
-from fermsense.estimation.mesh import Mesh, adapt, starting_mesh
 from fermsense.estimation.numerics import Numerics
 from fermsense.estimation.problem import Problem
-from fermsense.estimation.shooting import Shooting
-from fermsense.estimation.terms import Terms
-from fermsense.estimation.trajectories import Trajectories
-from fermsense.estimation.transcription import LARGE_BLOCK, Transcription
+from fermsense.estimation.solving.condensing import Linearisation
+from fermsense.estimation.transcribing.collocation import Collocation
+from fermsense.estimation.transcribing.mesh import Mesh, adapt, starting_mesh
+from fermsense.estimation.transcribing.shooting import Shooting
+from fermsense.estimation.transcribing.terms import Terms
+from fermsense.estimation.transcribing.trajectories import Trajectories
+from fermsense.estimation.transcribing.transcription import LARGE_BLOCK, Transcription
 
 # The first mesh's tolerance, and the integrator's. Few of a large model's states matter to its readings.
 _SMALL, _SMALL_ROUGH = (1e-4, 1e-9), (1e-2, 1e-6)

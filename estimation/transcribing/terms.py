@@ -7,9 +7,9 @@ import numpy as np
 
 from fermsense.core.arrays import Array
 from fermsense.core.graph import column
-from fermsense.estimation.blocks import PointFunction
 from fermsense.estimation.losses import soften
 from fermsense.estimation.problem import Problem
+from fermsense.estimation.transcribing.blocks import PointFunction
 from fermsense.models.integration import floored, floors
 
 

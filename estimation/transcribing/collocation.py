@@ -9,13 +9,13 @@ from scipy import sparse
 
 from fermsense.core.arrays import Array
 from fermsense.core.errors import JobError
-from fermsense.estimation.blocks import Blocks, Stack, as_casadi
-from fermsense.estimation.mesh import Mesh, lagrange_slopes, least_ranges
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.readings import Readings
-from fermsense.estimation.terms import Term, Terms
-from fermsense.estimation.trajectories import Trajectories
-from fermsense.estimation.transcription import Transcription
+from fermsense.estimation.transcribing.blocks import Blocks, Stack, as_casadi
+from fermsense.estimation.transcribing.mesh import Mesh, lagrange_slopes, least_ranges
+from fermsense.estimation.transcribing.terms import Term, Terms
+from fermsense.estimation.transcribing.trajectories import Trajectories
+from fermsense.estimation.transcribing.transcription import Transcription
 from fermsense.models.integration import just_inside
 
 

@@ -13,9 +13,9 @@ from fermsense.core.errors import InputError, JobError, listing, require_names
 from fermsense.core.parallel import Workers, map_members
 from fermsense.core.results import Result
 from fermsense.estimation.covariance import Noise
+from fermsense.estimation.ensembles.profile_walk import Point, Side, Walk
+from fermsense.estimation.ensembles.refitting import Refitter, accurate_residuals, noise_in
 from fermsense.estimation.problem import Problem
-from fermsense.estimation.profile_walk import Point, Side, Walk
-from fermsense.estimation.refitting import Refitter, accurate_residuals, noise_in
 from fermsense.estimation.result import Fit
 
 _BETTER = -0.1  # a deviance below this is another optimum, not rounding

@@ -7,8 +7,8 @@ from scipy.linalg import LinAlgError
 from scipy.sparse.linalg import splu
 
 from fermsense.core.arrays import Array
-from fermsense.estimation.elementwise import BlockFactors
-from fermsense.estimation.transcription import Transcription
+from fermsense.estimation.solving.elementwise import BlockFactors
+from fermsense.estimation.transcribing.transcription import Transcription
 
 
 class Linearisation:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fermsense.core.arrays import Array, flat, nonzeros
 from fermsense.core.errors import InputError, import_extra
-from fermsense.estimation.nlp import Nlp, compressed_columns
+from fermsense.estimation.transcribing.nlp import Nlp, compressed_columns
 
 Options = Mapping[str, Any]
 

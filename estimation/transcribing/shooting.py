@@ -8,8 +8,8 @@ from fermsense.core.errors import InputError
 from fermsense.estimation.losses import soften
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.readings import Readings
-from fermsense.estimation.terms import Terms
-from fermsense.estimation.transcription import Transcription
+from fermsense.estimation.transcribing.terms import Terms
+from fermsense.estimation.transcribing.transcription import Transcription
 from fermsense.models.integration import Integrator, outputs_within_floors
 
 

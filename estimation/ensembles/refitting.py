@@ -17,7 +17,7 @@ from fermsense.estimation.numerics import Numerics
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.readings import Readings
 from fermsense.estimation.result import Fit
-from fermsense.estimation.terms import Terms
+from fermsense.estimation.transcribing.terms import Terms
 
 MOST_MEMBERS = 100_000
 

@@ -9,12 +9,12 @@ import pandas as pd
 from fermsense.core.errors import JobError
 from fermsense.core.parallel import Workers, check_workers
 from fermsense.core.results import Result
-from fermsense.estimation.bootstrapping import Bootstrap, bootstrap
+from fermsense.estimation.ensembles.bootstrapping import Bootstrap, bootstrap
+from fermsense.estimation.ensembles.multistarting import Multistart, multistart
+from fermsense.estimation.ensembles.profiling import Profile, free_labels, profile
+from fermsense.estimation.ensembles.refitting import check_draws
 from fermsense.estimation.fitting import fit
-from fermsense.estimation.multistarting import Multistart, multistart
 from fermsense.estimation.problem import Problem
-from fermsense.estimation.profiling import Profile, free_labels, profile
-from fermsense.estimation.refitting import check_draws
 from fermsense.estimation.result import Fit
 
 

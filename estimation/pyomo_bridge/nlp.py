@@ -20,8 +20,8 @@ from scipy import sparse
 from fermsense.core.arrays import Array
 from fermsense.core.errors import InputError
 from fermsense.core.graph import column
-from fermsense.estimation.blocks import Blocks, PointFunction, Stack
-from fermsense.estimation.nlp import Nlp
+from fermsense.estimation.transcribing.blocks import Blocks, PointFunction, Stack
+from fermsense.estimation.transcribing.nlp import Nlp
 
 _ALIKE = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil erf"
 _OPERATIONS: Mapping[str, Callable[..., Any]] = {

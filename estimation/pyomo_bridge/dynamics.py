@@ -11,8 +11,8 @@ from pyomo import dae
 from pyomo.common.gc_manager import PauseGC
 
 from fermsense.core.arrays import Array
-from fermsense.estimation.mesh import Mesh, lagrange_slopes, least_ranges
-from fermsense.estimation.pyomo_expressions import Translation, as_body
+from fermsense.estimation.pyomo_bridge.expressions import Translation, as_body
+from fermsense.estimation.transcribing.mesh import Mesh, lagrange_slopes, least_ranges
 from fermsense.models.integration import just_inside
 from fermsense.models.model import INITIAL, Model
 from fermsense.models.scenario import Scenario

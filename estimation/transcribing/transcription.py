@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from fermsense.core.arrays import Array, nonzeros
-from fermsense.estimation.elementwise import BlockLayout
-from fermsense.estimation.nlp import Nlp, compressed_columns
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.readings import Readings
+from fermsense.estimation.solving.elementwise import BlockLayout
+from fermsense.estimation.transcribing.nlp import Nlp, compressed_columns
 
 LARGE_BLOCK = 100  # equations in one element, from which on factorising them is what a fit's time goes into
 _LEAST_COST = 1e-6  # of the readings' squared size, below which scaling the cost up would only scale noise

@@ -12,10 +12,10 @@ from fermsense.core.arrays import Array
 from fermsense.core.errors import InputError, JobError
 from fermsense.core.parallel import Workers, map_members
 from fermsense.core.results import Result
+from fermsense.estimation.ensembles.refitting import check_draws, without_warnings
 from fermsense.estimation.fitting import check_route, fit
 from fermsense.estimation.numerics import Numerics
 from fermsense.estimation.problem import Problem
-from fermsense.estimation.refitting import check_draws, without_warnings
 from fermsense.estimation.result import Fit
 from fermsense.estimation.unknowns import Entry
 

@@ -12,8 +12,8 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
 from fermsense.core.arrays import Array, nonzeros
-from fermsense.estimation.condensing import Linearisation
-from fermsense.estimation.transcription import Transcription
+from fermsense.estimation.solving.condensing import Linearisation
+from fermsense.estimation.transcribing.transcription import Transcription
 from fermsense.estimation.unknowns import Unknowns
 
 log = logging.getLogger("fermsense")

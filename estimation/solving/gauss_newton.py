@@ -13,9 +13,9 @@ from scipy.linalg import LinAlgError
 from scipy.optimize import least_squares
 
 from fermsense.core.arrays import Array, nonzeros
-from fermsense.estimation.condensing import Linearisation
-from fermsense.estimation.polishing import polish
-from fermsense.estimation.transcription import Transcription
+from fermsense.estimation.solving.condensing import Linearisation
+from fermsense.estimation.solving.polishing import polish
+from fermsense.estimation.transcribing.transcription import Transcription
 
 log = logging.getLogger("fermsense")
 

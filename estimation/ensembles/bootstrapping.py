@@ -13,7 +13,7 @@ from fermsense.core.errors import JobError
 from fermsense.core.parallel import Workers, map_members
 from fermsense.core.results import Result
 from fermsense.estimation.covariance import Noise, estimate_noise
-from fermsense.estimation.refitting import Refitter, check_draws
+from fermsense.estimation.ensembles.refitting import Refitter, check_draws
 from fermsense.estimation.result import Fit
 from fermsense.estimation.unknowns import Unknown
 

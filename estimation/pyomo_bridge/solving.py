@@ -14,8 +14,8 @@ from fermsense.core.arrays import nonzeros
 from fermsense.core.errors import import_extra, listing, require_names
 from fermsense.core.interrupts import interruptible
 from fermsense.core.version import VERSION
-from fermsense.estimation import ipopt
-from fermsense.estimation.pyomo_nlp import PyomoNlp
+from fermsense.estimation.pyomo_bridge.nlp import PyomoNlp
+from fermsense.estimation.solving import ipopt
 
 NAME = "fermsense"
 

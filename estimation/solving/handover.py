@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from fermsense.core.arrays import Array, nonzeros
-from fermsense.estimation import ipopt
-from fermsense.estimation.collocation import Collocation
-from fermsense.estimation.condensing import Linearisation
-from fermsense.estimation.gauss_newton import Descent
 from fermsense.estimation.numerics import Numerics
-from fermsense.estimation.polishing import TOLERANCE, objective_scale
-from fermsense.estimation.transcription import Transcription
+from fermsense.estimation.solving import ipopt
+from fermsense.estimation.solving.condensing import Linearisation
+from fermsense.estimation.solving.gauss_newton import Descent
+from fermsense.estimation.solving.polishing import TOLERANCE, objective_scale
+from fermsense.estimation.transcribing.collocation import Collocation
+from fermsense.estimation.transcribing.transcription import Transcription
 
 
 def finish(
@@ -46,7 +46,7 @@ def finish(
         **numerics.ipopt,
     }
     if solver == "pyomo":
-        route = importlib.import_module("fermsense.estimation.pyomo_route")
+        route = importlib.import_module("fermsense.estimation.pyomo_bridge.route")
         return route.solve_transcription(transcription, w, options, warm is not None)
     with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints the arguments of a trial that fails
         if warm and transcription.is_costly:

@@ -6,13 +6,13 @@ import numpy as np
 
 from fermsense.core.arrays import Array
 from fermsense.core.errors import InputError, import_extra, warn
-from fermsense.estimation import ipopt
-from fermsense.estimation.collocation import Collocation
 from fermsense.estimation.exposure import discretise
-from fermsense.estimation.mesh import adapt, starting_mesh
 from fermsense.estimation.numerics import Numerics
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.result import Fit
+from fermsense.estimation.solving import ipopt
+from fermsense.estimation.transcribing.collocation import Collocation
+from fermsense.estimation.transcribing.mesh import adapt, starting_mesh
 from fermsense.measurements import RunLike
 from fermsense.models import ModelLike, simulate
 from fermsense.models.simulation import trajectory
@@ -24,7 +24,7 @@ _SCALED_COST = 1e3  # near 1, IPOPT's first barrier would outweigh it and drive 
 def pyomo_solver(interface: str | None = None) -> Any:
     """Register the Pyomo solver "fermsense", and return one. `interface` is "cyipopt" or "casadi"."""
     import_extra("pyomo", "pyomo")
-    from fermsense.estimation.pyomo_solving import Solver
+    from fermsense.estimation.pyomo_bridge.solving import Solver
 
     return Solver(interface)
 
@@ -42,7 +42,7 @@ def to_pyomo(
     A model alone needs `until`, takes its inputs from `run`, and has no objective.
     """
     pyomo_solver()
-    from fermsense.estimation.pyomo_model import EstimationModel, simulation_model
+    from fermsense.estimation.pyomo_bridge.model import EstimationModel, simulation_model
 
     if isinstance(source, Problem | Fit):
         if until is not None or run is not None:
@@ -72,7 +72,7 @@ def to_pyomo(
 def solve_transcription(collocation: Collocation, w: Array, options: ipopt.Options, is_warm: bool) -> ipopt.Solution:
     """Build the Pyomo model, solve it with the registered solver, and read the solution from it."""
     solver = pyomo_solver()
-    from fermsense.estimation.pyomo_model import EstimationModel
+    from fermsense.estimation.pyomo_bridge.model import EstimationModel
 
     built = EstimationModel(collocation, w)
     outcome = solver.solve(built.model, options=options, warmstart=is_warm).solver

@@ -7,11 +7,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from fermsense.core.arrays import Array
-from fermsense.estimation.collocation import Collocation, conditions_at
 from fermsense.estimation.losses import soften
-from fermsense.estimation.mesh import Mesh
-from fermsense.estimation.pyomo_dynamics import Components, Dynamics
-from fermsense.estimation.pyomo_expressions import as_body
+from fermsense.estimation.pyomo_bridge.dynamics import Components, Dynamics
+from fermsense.estimation.pyomo_bridge.expressions import as_body
+from fermsense.estimation.transcribing.collocation import Collocation, conditions_at
+from fermsense.estimation.transcribing.mesh import Mesh
 from fermsense.models.model import INITIAL, Model
 from fermsense.models.scenario import Scenario
 

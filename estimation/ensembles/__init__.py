@@ -1,0 +1,1 @@
+"""Many fits of one problem: multi-start, profiles and the bootstrap."""

@@ -1,0 +1,1 @@
+"""Problems as Pyomo models, and a solver for those."""
