@@ -88,7 +88,8 @@ _START = [value * factor for value, factor in zip(TRUTH.values(), (1.5, 3, 0.5, 
 
 
 def _timed_haldane(count: int) -> float:
-    runs = haldane_runs(count)
+    """Copies of three runs, so that only the size changes and not the number of iterations."""
+    runs = haldane_runs(3) * (count // 3)
     return timed(lambda: our_haldane(_START, runs), 3)[0] if count else 0.0
 
 

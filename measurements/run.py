@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -83,8 +84,9 @@ def _holds(grid: Array, times: Array) -> bool:
 
 def rows_of(times: Array, grid: Array) -> Array:
     """Where each of `times` stands in a grid made by `merge_times`."""
-    if np.array_equal(times, grid):
-        return np.arange(len(times))
+    first = int(np.searchsorted(grid, times[0])) if len(times) else 0
+    if np.array_equal(times, grid[first : first + len(times)]):  # the usual case, without searching
+        return np.arange(first, first + len(times))
     return np.searchsorted(grid, times) + np.arange(len(times)) - np.searchsorted(times, times)
 
 
@@ -116,7 +118,7 @@ class Run(Result):
         """What a message calls this run."""
         return str(self.sources[0]) if self.sources else self.name
 
-    @property
+    @cached_property
     def times(self) -> Array:
         """Every time at which something was recorded."""
         grids = [signal.times for signal in self.signals.values()]
