@@ -12,7 +12,7 @@ import numpy as np
 
 from fermsense.core.arrays import Array, flat
 from fermsense.core.errors import InputError
-from fermsense.core.graph import column
+from fermsense.core.graph import column, merged
 from fermsense.models.definition import define_model
 from fermsense.models.distribution import MassDistribution
 from fermsense.models.formulas import Expression, to_symbols
@@ -86,7 +86,7 @@ class PopulationBalance:
         change = self._births(weights * dividing, scope) - transport - dividing - everywhere("loss", self.loss)
         sums = {key: ca.dot(weights, everywhere(f"integrals.{key}", each)) for key, each in self.integrals.items()}
         sums[_DIVISIONS] = ca.dot(weights, dividing)
-        rates, *totals = ca.cse([change, *sums.values()])
+        rates, *totals = merged([change, *sums.values()])
         # With the densities first, a Jacobian's full rows and columns come last and cause no fill-in.
         return define_model(
             name,

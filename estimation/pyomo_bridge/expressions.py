@@ -10,7 +10,7 @@ import casadi as ca
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import Expr_ifExpression, SumExpression, UnaryFunctionExpression
 
-from fermsense.core.graph import column, interpret
+from fermsense.core.graph import column, interpret, merged
 
 
 def _indicator(relation: Any) -> Any:
@@ -77,7 +77,7 @@ class Translation:
     """Named SX expressions, read once and then built for any number of points."""
 
     def __init__(self, symbols: Sequence[ca.SX], formulas: Mapping[Any, Any]) -> None:
-        function = ca.Function("formulas", [column(symbols)], [ca.cse(column(list(formulas.values())))])
+        function = ca.Function("formulas", [column(symbols)], merged([column(list(formulas.values()))]))
         self._steps: list[tuple[Callable[..., Any], tuple[int, ...]]] = []
         count = function.numel_in(0)
 
