@@ -23,6 +23,13 @@ NonNegative = Annotated[Number, pydantic.Field(ge=0)]
 Bound = Annotated[float, pydantic.Field(strict=True)]
 
 
+def _number_as_text(value: Any) -> Any:
+    return repr(value) if type(value) in (int, float) else value
+
+
+FormulaText = Annotated[str, pydantic.BeforeValidator(_number_as_text)]
+
+
 class Schema(pydantic.BaseModel):
     """A TOML table with fixed keys. `shorthand` names the key that a bare value stands for."""
 

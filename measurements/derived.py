@@ -8,32 +8,31 @@ import numpy as np
 import pydantic
 
 from fermsense.core.arrays import Array
-from fermsense.core.documents import Number, Positive, Schema
+from fermsense.core.documents import FormulaText, Number, Positive, Schema
 from fermsense.core.errors import InputError, located, require_names
 from fermsense.core.expressions import parse
 from fermsense.measurements import balances
 from fermsense.measurements.closure import Closure, Species, check_balances
 from fermsense.measurements.formulas import evaluate, variables
-from fermsense.measurements.mapped import Expression
 from fermsense.measurements.run import Run, Signal, merge_times
 
 
 class GasKeys(Schema):
-    flow: Expression
+    flow: FormulaText
     CO2: str
-    O2: Expression | None = None
-    CO2_in: Expression = str(balances.AIR_CO2)
-    O2_in: Expression = str(balances.AIR_O2)
-    molar_volume: Expression = str(balances.NORMAL_MOLAR_VOLUME)
-    temperature: Expression | None = None
-    humidity: Expression | None = None
-    pressure: Expression | None = None
+    O2: FormulaText | None = None
+    CO2_in: FormulaText = str(balances.AIR_CO2)
+    O2_in: FormulaText = str(balances.AIR_O2)
+    molar_volume: FormulaText = str(balances.NORMAL_MOLAR_VOLUME)
+    temperature: FormulaText | None = None
+    humidity: FormulaText | None = None
+    pressure: FormulaText | None = None
 
 
 class VolumeKeys(Schema):
     name: str = "V"
     initial: Positive
-    rates: list[Expression] = []
+    rates: list[FormulaText] = []
     totals: list[str] = []
     samples: str | None = None
 
@@ -48,13 +47,13 @@ class SpeciesKeys(Schema):
     shorthand = "formula"
     formula: str
     ash: Annotated[Number, pydantic.Field(ge=0, lt=1)] = 0.0
-    feed: Expression | None = None
+    feed: FormulaText | None = None
     fed: str | None = None
 
 
 class BalanceKeys(Schema):
     species: dict[str, SpeciesKeys]
-    volume: Expression = "V"
+    volume: FormulaText = "V"
     CER: str = "CER"
     OUR: str | None = None
     tolerance: Positive = 0.1

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import pydantic
 
 from fermsense.core.arrays import Array
-from fermsense.core.documents import Schema
+from fermsense.core.documents import FormulaText, Schema
 from fermsense.core.errors import InputError, located
 from fermsense.core.expressions import Formula, parse
 from fermsense.measurements.dialect import Dialect
@@ -19,19 +19,12 @@ from fermsense.measurements.run import Run, Signal
 from fermsense.measurements.tables import Table
 
 
-def _as_text(value: Any) -> Any:
-    return repr(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
-
-
-Expression = Annotated[str, pydantic.BeforeValidator(_as_text)]
-
-
 class SignalKeys(Schema):
     shorthand = "expr"
     expr: str
     unit: str | None = None
-    weight: Expression | None = None
-    delay: Expression | None = None
+    weight: FormulaText | None = None
+    delay: FormulaText | None = None
     arrival: str | None = None
     optional: bool = False
 

@@ -4,13 +4,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
-
-import pydantic
+from typing import Any
 
 from fermsense.core.documents import (
     Bound,
     Document,
+    FormulaText,
     NonNegative,
     Number,
     Positive,
@@ -27,13 +26,6 @@ from fermsense.models.definition import Feed, Reaction, Regime, define_model
 from fermsense.models.model import Model, Output, Variable
 
 ModelLike = Model | PathLike
-
-
-def _number_as_text(value: Any) -> Any:
-    return repr(value) if type(value) in (int, float) else value
-
-
-_Formula = Annotated[str, pydantic.BeforeValidator(_number_as_text)]
 
 
 class _Bounded(Schema):
@@ -55,32 +47,32 @@ class _ValueKeys(_Bounded):
 
 class _ExpressionKeys(Schema):
     shorthand = "expr"
-    expr: _Formula
+    expr: FormulaText
     unit: str = ""
 
 
 class _OutputKeys(Schema):
     shorthand = "expr"
-    expr: _Formula | None = None
+    expr: FormulaText | None = None
     unit: str = ""
     sigma: Positive | None = None
     relative_sigma: NonNegative = 0.0
 
 
 class _ReactionKeys(Schema):
-    rate: _Formula
-    stoichiometry: dict[str, _Formula]
+    rate: FormulaText
+    stoichiometry: dict[str, FormulaText]
 
 
 class _FeedKeys(Schema):
-    dilution: _Formula
-    composition: dict[str, _Formula] = {}
+    dilution: FormulaText
+    composition: dict[str, FormulaText] = {}
 
 
 class _RegimeKeys(Schema):
     shorthand = "reactions"
     reactions: list[str]
-    when: _Formula = "1"
+    when: FormulaText = "1"
 
 
 class _ModelKeys(Schema):
@@ -90,10 +82,10 @@ class _ModelKeys(Schema):
     parameters: dict[str, _ValueKeys] = {}
     inputs: dict[str, _ValueKeys] = {}
     expressions: dict[str, _ExpressionKeys] = {}
-    odes: dict[str, _Formula] = {}
+    odes: dict[str, FormulaText] = {}
     reactions: dict[str, _ReactionKeys] = {}
     feeds: dict[str, _FeedKeys] = {}
-    gas_transfer: dict[str, _Formula] = {}
+    gas_transfer: dict[str, FormulaText] = {}
     regimes: dict[str, _RegimeKeys] = {}
     outputs: dict[str, _OutputKeys] = {}
 
