@@ -33,11 +33,11 @@ class Uncertainty:
         return cls(np.full(count, np.nan), np.full((count, count), np.nan), np.nan, np.zeros(count, dtype=bool))
 
 
-def noise_of(transcription: Transcription, residuals: Array) -> Noise:
+def noise_of(problem: Problem, residuals: Array) -> Noise:
+    """From the readings' residuals, followed by those of the priors."""
     known = np.ones(len(residuals), dtype=bool)
-    known[: len(transcription.readings)] = transcription.readings.noise_is_known
-    lower, upper = transcription.problem.unknowns.bounds
-    return estimate_noise(residuals, known, int((lower < upper).sum()))
+    known[: len(problem.readings)] = problem.readings.noise_is_known
+    return estimate_noise(residuals, known, problem.unknowns.free_count)
 
 
 def assess(transcription: Transcription, linearisation: Linearisation) -> Uncertainty:
@@ -46,7 +46,7 @@ def assess(transcription: Transcription, linearisation: Linearisation) -> Uncert
     jacobian = linearisation.residual_jacobian()
     if not np.isfinite(jacobian).all():
         return Uncertainty.unknown(len(unknowns))
-    noise = noise_of(transcription, nonzeros(transcription.residuals, w))
+    noise = noise_of(transcription.problem, nonzeros(transcription.residuals, w))
     own = nonzeros(transcription.constraints, w)[transcription.state_count :]
     active = np.minimum(own - transcription.own_lower, transcription.own_upper - own) < _ACTIVE
     held = np.vstack([linearisation.own_constraint_jacobian()[active], np.eye(len(unknowns))[lower == upper]])

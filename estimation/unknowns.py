@@ -92,6 +92,12 @@ class Unknowns:
         """In coordinates."""
         return self.coordinates(self.each("lower")), self.coordinates(self.each("upper"))
 
+    @property
+    def free_count(self) -> int:
+        """How many are not fixed."""
+        lower, upper = self.bounds
+        return int((lower < upper).sum())
+
     def symbolic_values(self, coordinates: Any) -> list[Any]:
         """One run's values, from CasADi symbols for its coordinates."""
         entries = [self.entries[k] for k in self.columns[0]]

@@ -51,9 +51,8 @@ def bootstrap(fit: Fit, samples: int = 200, *, seed: int = 0, workers: Workers =
     """Refit to the fitted values plus residuals, drawn with replacement and a random sign within each output."""
     check_draws("samples", samples, 2, seed)
     refitter = Refitter.of(fit)
-    lower, upper = fit.problem.unknowns.bounds
     weighted = fit.residuals["weighted"].to_numpy()
-    noise = estimate_noise(weighted, np.zeros(len(weighted), dtype=bool), int((lower < upper).sum()))
+    noise = estimate_noise(weighted, np.zeros(len(weighted), dtype=bool), fit.problem.unknowns.free_count)
     if not noise.freedom > 0:
         raise JobError("the bootstrap needs more readings than unknowns, or the residuals say nothing about the noise")
     errors = weighted * np.sqrt(len(weighted) / noise.freedom)  # residuals are smaller than the errors behind them

@@ -12,9 +12,10 @@ import pandas as pd
 from fermsense.core.errors import InputError, JobError, listing, require_names
 from fermsense.core.parallel import Workers, map_members
 from fermsense.core.results import Result
+from fermsense.estimation.assessment import noise_of
 from fermsense.estimation.covariance import Noise
 from fermsense.estimation.ensembles.profile_walk import Point, Side, Walk
-from fermsense.estimation.ensembles.refitting import Refitter, accurate_residuals, noise_in
+from fermsense.estimation.ensembles.refitting import Refitter, accurate_residuals
 from fermsense.estimation.problem import Problem
 from fermsense.estimation.result import Fit
 
@@ -62,9 +63,10 @@ def free_labels(problem: Problem, names: Sequence[str] | str | None) -> list[str
 def profile(fit: Fit, names: Sequence[str] | str | None = None, *, workers: Workers = None) -> Profile:
     """Move each estimate away from its optimum and refit the others, until the data object at the 95% level."""
     refitter = Refitter.of(fit)
-    labels, noise = free_labels(fit.problem, names), noise_in(fit)
+    labels, residuals = free_labels(fit.problem, names), accurate_residuals(fit)
+    noise = noise_of(fit.problem, residuals)
     entries = {entry.label: entry for entry in fit.problem.unknowns.entries}
-    cost, target = float(np.sum(accurate_residuals(fit) ** 2)), noise.quantile()
+    cost, target = float(np.sum(residuals**2)), noise.quantile()
     variances = _variances(fit, refitter, noise)
     walks = []
     for label in labels:

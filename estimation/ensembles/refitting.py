@@ -10,7 +10,6 @@ import numpy as np
 
 from fermsense.core.arrays import Array, flat
 from fermsense.core.errors import FermsenseWarning, InputError, JobError
-from fermsense.estimation.covariance import Noise, estimate_noise
 from fermsense.estimation.fitting import fit
 from fermsense.estimation.losses import soften
 from fermsense.estimation.numerics import Numerics
@@ -81,13 +80,6 @@ def accurate_residuals(result: Fit) -> Array:
         return residuals
     coordinates = problem.unknowns.coordinates(np.array(list(result.values.values())))
     return np.concatenate([residuals, flat(Terms(problem).priors.values(coordinates, []))])
-
-
-def noise_in(result: Fit) -> Noise:
-    residuals, known = accurate_residuals(result), result.problem.readings.noise_is_known
-    lower, upper = result.problem.unknowns.bounds
-    known = np.concatenate([known, np.ones(len(residuals) - len(known), dtype=bool)])
-    return estimate_noise(residuals, known, int((lower < upper).sum()))
 
 
 def check_draws(name: str, count: int, least: int, seed: int) -> None:
