@@ -13,7 +13,6 @@ from pyomo.common.gc_manager import PauseGC
 from fermsense.core.arrays import Array
 from fermsense.estimation.pyomo_bridge.expressions import Translation, as_body
 from fermsense.estimation.transcribing.mesh import Mesh, lagrange_slopes, least_ranges
-from fermsense.models.integration import just_inside
 from fermsense.models.model import INITIAL, Model
 from fermsense.models.scenario import Scenario
 
@@ -80,8 +79,7 @@ class Dynamics:
     ) -> None:
         self._parts, self.block, self._mesh, self._constants = parts, block, mesh, constants
         model = parts.model
-        starts, ends = (np.repeat(edges, mesh.degree) for edges in (mesh.edges[:-1], mesh.edges[1:]))
-        times = np.concatenate([[0.0], np.clip(mesh.times[1:], *just_inside(starts, ends))])
+        times = mesh.inner_times
         inputs = scenario.inputs_at(times)
         derived = model.derived.map(len(times))(states, inputs, scenario.model.p0, times[None]).full()
         values = np.vstack([states, derived[[model.derived_names.index(name) for name in model.lifted.names]]])

@@ -16,7 +16,6 @@ from fermsense.estimation.transcribing.mesh import Mesh, lagrange_slopes, least_
 from fermsense.estimation.transcribing.terms import Term, Terms
 from fermsense.estimation.transcribing.trajectories import Trajectories
 from fermsense.estimation.transcribing.transcription import Transcription
-from fermsense.models.integration import just_inside
 
 
 class Points:
@@ -36,10 +35,8 @@ class Points:
         self.run, self.length = np.empty(self.count, dtype=int), np.ones(self.count)
         self.conditions = np.empty((len(model.inputs) + len(model.parameters) + 1, self.count))
         for run, (mesh, points) in enumerate(zip(meshes, self.of_run, strict=True)):
-            starts, ends = (np.repeat(edges, mesh.degree) for edges in (mesh.edges[:-1], mesh.edges[1:]))
-            times = np.concatenate([[0.0], np.clip(mesh.times[1:], *just_inside(starts, ends))])
-            self.run[points], self.length[points[1:]] = run, ends - starts
-            self.conditions[:, points] = conditions_at(problem, run, times)
+            self.run[points], self.length[points[1:]] = run, np.repeat(mesh.lengths, mesh.degree)
+            self.conditions[:, points] = conditions_at(problem, run, mesh.inner_times)
 
 
 def conditions_at(problem: Problem, run: int, times: Array) -> Array:

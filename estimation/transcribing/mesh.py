@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from fermsense.core.arrays import Array
-from fermsense.models.integration import Integrator, state_scales
+from fermsense.models.integration import Integrator, just_inside, state_scales
 from fermsense.models.model import Model
 from fermsense.models.scenario import Scenario
 
@@ -57,6 +57,12 @@ class Mesh:
     def times(self) -> Array:
         """Time 0, then every collocation point."""
         return np.concatenate([[0.0], self.at(radau_nodes(self.degree)[1:])])
+
+    @property
+    def inner_times(self) -> Array:
+        """`times`, each kept just inside its element, so that an input or a switch is read on that side."""
+        starts, ends = (np.repeat(edges, self.degree) for edges in (self.edges[:-1], self.edges[1:]))
+        return np.concatenate([[0.0], np.clip(self.times[1:], *just_inside(starts, ends))])
 
     def interpolation(self, times: Array) -> tuple[Array, Array]:
         """For each time, the positions in `self.times` of its element's nodes, and their weights."""
