@@ -20,6 +20,7 @@ from fermsense.observers import observe
 from fermsense.observers.metrics import rmse
 from fermsense.reports import plot
 from fermsense.studies.journal import Journal, Study
+from fermsense.studies.shipped import shipped_text
 
 _HOURS, _STEP = 20.0, 0.05
 _START = pd.Timestamp("2025-03-03 08:00")
@@ -40,7 +41,9 @@ def demo(output: PathLike = "fermsense-demo") -> Study:
     journal.section("Simulating two fed-batches")
     training, _ = _plant("training", pulse_at=6, seed=1)
     validation, truth = _plant("validation", pulse_at=9, seed=2, pump_error=_PUMP_ERROR, inoculum=_TRUE_INOCULUM)
-    _write_inputs(folder, {**training, **validation, "model.toml": _model_text(), "sensor.toml": _file("demo_sensor")})
+    _write_inputs(
+        folder, {**training, **validation, "model.toml": _model_text(), "sensor.toml": shipped_text("demo_sensor.toml")}
+    )
     journal.add("The files beside this report are ordinary model, sensor and run files; edit them into your own.")
 
     journal.section("1/4 Audit: are acetate, oxygen and carbon dioxide sensors enough?")
@@ -82,10 +85,6 @@ def demo(output: PathLike = "fermsense-demo") -> Study:
     return journal.close("fermsense demo: an E. coli fed-batch", _ABOUT)
 
 
-def _file(name: str) -> str:
-    return (files(__package__) / "files" / f"{name}.toml").read_text(encoding="utf-8")
-
-
 def _model_text() -> str:
     text = (files("fermsense.models.library") / "ecoli.toml").read_text(encoding="utf-8")
     guesses = {("parameters", name, "value"): value for name, value in _GUESSES.items()}
@@ -125,7 +124,7 @@ def _plant(
     }
     lab = {"Timestamp": stamps(sampled["X"].times), "Biomass [g/kg]": sampled["X"].values.round(2)}
     texts = {
-        f"{name}.toml": _file("demo_run").replace("RUN_", f"{name}_"),
+        f"{name}.toml": shipped_text("demo_run.toml").replace("RUN_", f"{name}_"),
         f"{name}_online.csv": csv_text(pd.DataFrame(online)),
         f"{name}_lab.csv": csv_text(pd.DataFrame(lab)),
     }

@@ -1,6 +1,5 @@
 """A carbon balance on a measured fed-batch whose yield drops at induction, and in which glucose then piles up."""
 
-from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +18,7 @@ from fermsense.observers.metrics import rmse
 from fermsense.reports.series_plots import draw_readings
 from fermsense.reports.style import label, panels, shared_legend
 from fermsense.studies.journal import Journal
+from fermsense.studies.shipped import copy_shipped
 
 TITLE = "An induced fed-batch: biomass from a carbon balance"
 ABOUT = "Measured data, published by Fabian Müller (BioPreprocessing). Errors are of dry biomass, in g/L."
@@ -30,10 +30,8 @@ _PLAIN = {"window": None, "max_yield": 0.86}  # all but the whole carbon may bec
 
 def run(journal: Journal) -> None:
     data = journal.require_data("online.csv", "offline.csv")
-    _, path = (
-        write_text(journal.folder / name, (files(__package__) / "files" / name).read_text(encoding="utf-8"))
-        for name in ("induced_model.toml", "induced_sensor.toml")
-    )
+    copy_shipped("induced_model.toml", journal.folder)
+    path = copy_shipped("induced_sensor.toml", journal.folder)
     sensor, recorded = load_sensor(path), _read(data, journal.folder)
     lab, glucose = (_while_online(recorded, name) for name in ("X", "S"))
     journal.section("The sensor beside its baselines")

@@ -2,14 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from importlib.resources import files
 
 import numpy as np
 import pandas as pd
 
 from fermsense.core.arrays import Array
 from fermsense.core.compiler import find_compiler
-from fermsense.core.files import write_text
 from fermsense.embedded import export
 from fermsense.estimation import Fit, fit
 from fermsense.identifiability import audit
@@ -20,6 +18,7 @@ from fermsense.observers.metrics import rmse
 from fermsense.reports import plot
 from fermsense.studies import yeast_baselines
 from fermsense.studies.journal import Journal, quietly
+from fermsense.studies.shipped import copy_shipped
 from fermsense.studies.yeast_runs import write_run_files
 from fermsense.studies.yeast_scatter import Scatter, scatter_of
 
@@ -38,7 +37,7 @@ def run(journal: Journal) -> None:
     with quietly():
         runs = [read_run(path) for path in write_run_files(journal.require_data("runs.csv"), journal.folder)]
     for name in ("yeast_overflow.toml", "yeast_sensor.toml", "yeast_lab_sensor.toml"):
-        write_text(journal.folder / name, (files(__package__) / "files" / name).read_text(encoding="utf-8"))
+        copy_shipped(name, journal.folder)
     model = load_model(journal.folder / "yeast_overflow.toml")
 
     journal.section("What was read")
