@@ -40,7 +40,7 @@ class Tape:
 
     def __init__(self) -> None:
         self._series: list[Series] = []
-        self._one = one = Series(Decimal(1))
+        one = Series(Decimal(1))
         add, sub, product, div, square = self._add, self._sub, self._mul, self._div, self._square
         slopes: dict[str, Callable[[Series, Series], Series]] = {  # of the result w by the argument a
             "exp": lambda a, w: w,

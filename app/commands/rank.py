@@ -20,7 +20,7 @@ def command(
 ) -> None:
     """Order parameters by how well readings can determine them."""
     with job(as_json) as outcome:
-        from fermsense.identifiability.ranking import rank
+        from fermsense.identifiability import rank
 
         chosen = None if parameters == ["all"] else names(parameters)
         outcome.result = rank(model, names(measure), chosen, on=on, until=until, run=run, values=assignments(values))

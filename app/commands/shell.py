@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
 ModelArgument = Annotated[str, typer.Argument(metavar="MODEL", help="A model file or a built-in model's name.")]
 SensorArgument = Annotated[Path, typer.Argument(metavar="SENSOR", help="A sensor file.")]
-RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A table or a run file.")]
 RunArguments = Annotated[list[Path], typer.Argument(metavar="RUN...", help="Tables or run files.")]
 Values = Annotated[
     list[str] | None,
