@@ -3,7 +3,6 @@
 import pyomo.environ as pyo
 
 import fermsense as fs
-from fermsense.estimation import to_pyomo
 
 batch = fs.define_model(
     "batch",
@@ -16,7 +15,7 @@ batch = fs.define_model(
 truth = fs.simulate(batch, 10, values={"mu_max": 0.5, "Ks": 2.0, "Y": 0.5})
 data = truth.sample({"X": 1.0, "S": 1.0}, seed=0)
 
-model = to_pyomo(fs.Problem(batch, data, ["mu_max", "Ks", "Y"]))
+model = fs.to_pyomo(fs.Problem(batch, data, ["mu_max", "Ks", "Y"]))
 solver = pyo.SolverFactory("fermsense")
 
 
