@@ -1,4 +1,4 @@
-"""Estimation beside SciPy's least_squares over solve_ivp. Building each problem is part of its time."""
+"""Estimation beside SciPy's least_squares over solve_ivp, and parmest. Building each problem is part of its time."""
 
 import os
 import warnings
@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import fermsense as fs
+from benchmarks import peer_parmest
 from benchmarks.harness import Figure, isolated, timed
 
 TRUTH = {"mu_max": 0.6, "Ks": 0.02, "Ki": 15.0, "Y": 0.5}
@@ -93,12 +94,29 @@ def _timed_haldane(count: int) -> float:
     return timed(lambda: our_haldane(_START, runs), 3)[0] if count else 0.0
 
 
+def _beside_parmest(
+    name: str, ours: float, sse: float, experiments: Sequence[peer_parmest.Experiment], guess: Sequence[float]
+) -> Figure:
+    theirs, cost = peer_parmest.timed_fit(experiments, guess, sse)
+    detail = (
+        f"{ours * 1e3:.0f} ms against {theirs * 1e3:.0f} ms with {peer_parmest.SOLVER}; sse {sse:.6g} and {cost:.6g}"
+    )
+    return Figure(f"{name}, speed over parmest", theirs / ours, 1, detail=detail)
+
+
+def _haldane_experiment(run: fs.Run) -> peer_parmest.Experiment:
+    values = np.column_stack([run.signals[name].values for name in "XS"])
+    x0 = [0.5, run.initial["S"], 1.0]
+    return peer_parmest.Experiment(haldane_rates, x0, TIMES, values, SIGMA[0], (run.constants["F"],), lowest=0)
+
+
 def _many_runs() -> Iterator[Figure]:
     runs = haldane_runs(12)
     ours, our_cost = timed(lambda: our_haldane(_START, runs), 2)
     theirs, their_cost = timed(lambda: scipy_haldane(_START, runs))
     detail = f"{ours:.2f} s against {theirs:.2f} s; sse {our_cost:.2f} and {their_cost:.2f}"
     yield Figure("12 Haldane runs, speed over SciPy", theirs / ours, 5, detail=detail)
+    yield _beside_parmest("12 Haldane runs", ours, our_cost, [_haldane_experiment(run) for run in runs], _START)
     (_, idle), (few, small), (many, large) = (isolated(_timed_haldane, count) for count in (0, 3, 30))
     yield Figure("time, 30 runs over 3", many / few, at_most=12, detail=f"{many:.2f} s and {few:.2f} s")
     detail = f"{large - idle:.0f} MB and {small - idle:.0f} MB above the imports"
@@ -145,6 +163,10 @@ def _cops(folder: Path) -> Iterator[Figure]:
         theirs, cost = timed(peer, 5)
         detail = f"{ours * 1e3:.0f} ms against {theirs * 1e3:.0f} ms; sse {result.sse:.6g} and {cost:.6g}"
         yield Figure(f"COPS {name}, speed over SciPy", theirs / ours, 1, detail=detail)
+        table = pd.read_csv(data).to_numpy(dtype=float)
+        experiment = peer_parmest.Experiment(rates, None if free_start else model.x0, table[:, 0], table[:, 1:])
+        guess = [*model.p0, *(model.x0 if free_start else [])]
+        yield _beside_parmest(f"COPS {name}", ours, result.sse, [experiment], guess)
 
 
 def run(quick: bool) -> Iterator[Figure]:
