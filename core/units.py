@@ -34,6 +34,12 @@ def differ_in_scale(first: str, second: str) -> bool:
     return skeletons[0] == skeletons[1] and scales[0] != scales[1]
 
 
+def is_per_other_time(unit: str, time_unit: str) -> bool:
+    """Whether `unit` is a rate over another unit of time, as L/min is in a model that runs in hours."""
+    divisors = [word for word in re.findall(r"[^\W\d]+", unit.partition("/")[2]) if word in _SECONDS]
+    return is_time_unit(time_unit) and any(_SECONDS[word] != seconds_in(time_unit) for word in divisors)
+
+
 def _scaled(word: str) -> tuple[str, float | str]:
     if word in _SECONDS:
         return "s", _SECONDS[word]

@@ -8,7 +8,7 @@ import numpy as np
 
 from fermsense.core.arrays import Array, flat
 from fermsense.core.errors import InputError, located, require_names, unknown_name, warn
-from fermsense.core.units import differ_in_scale, is_time_unit, seconds_in
+from fermsense.core.units import differ_in_scale, is_per_other_time, is_time_unit, seconds_in
 from fermsense.measurements import Run, RunLike, Signal, read_run
 from fermsense.models.model import Model
 from fermsense.models.timing import event_times
@@ -112,12 +112,18 @@ def bind(model: Model, run: RunLike | None = None, extra_names: Iterable[str] = 
             require_names("state", recorded.initial, model.states)
         model = model.with_values({**constants, **recorded.initial})
     for name, signal in signals.items():
-        if differ_in_scale(signal.unit, model.unit(name)):
+        if conflict := _unit_conflict(model, name, signal.unit):
             warn(
-                f"{recorded.label}: {name} is in {signal.unit} but the model has it in {model.unit(name)}, "
+                f"{recorded.label}: {name} is in {signal.unit} but the model {conflict}, "
                 "and it is used as it stands; a formula in a run file can convert it"
             )
     return Scenario(model, replace(recorded, signals=signals, constants=constants))
+
+
+def _unit_conflict(model: Model, name: str, unit: str) -> str:
+    if declared := model.unit(name):
+        return f"has it in {declared}" if differ_in_scale(unit, declared) else ""
+    return f"runs in {model.time_unit}" if name in model.names and is_per_other_time(unit, model.time_unit) else ""
 
 
 def _respelt(signals: Mapping[str, Signal], known: list[str]) -> dict[str, Signal]:

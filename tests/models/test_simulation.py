@@ -84,6 +84,12 @@ def test_a_column_in_another_multiple_of_the_models_unit_is_warned_of(chemostat)
         simulate(chemostat, 1, run=pd.DataFrame({"t": [0], f"X [{harmless}]": [0.5]}))
 
 
+def test_a_rate_per_minute_is_warned_of_though_the_model_states_no_unit(chemostat):
+    with pytest.warns(FermsenseWarning, match="D is in 1/min but the model runs in h"):
+        simulate(chemostat, 1, run=pd.DataFrame({"t": [0], "D [1/min]": [0.1]}))
+    simulate(chemostat, 1, run=pd.DataFrame({"t": [0], "D [1/hr]": [0.1]}))
+
+
 def test_a_sampled_run_records_its_inputs_but_not_its_parameters(chemostat, tmp_path):
     path = simulate(chemostat, 1, values={"D": 0.3, "Ks": 1}).sample({"X": 0.5}, seed=0).save(tmp_path / "run.csv")
     replayed = simulate(chemostat, 1, run=path)
