@@ -1,5 +1,6 @@
 """The symbols and bookkeeping that all observers need, so that each one's file holds just its equations."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import reduce
@@ -9,7 +10,7 @@ import casadi as ca
 
 from fermsense.core.errors import InputError
 from fermsense.core.graph import column, merged
-from fermsense.models import Model
+from fermsense.models import Model, Variable
 from fermsense.observers.flags import Flag
 from fermsense.observers.observer import DRAWN, TICKET, Interface, Observer, Port
 
@@ -70,13 +71,19 @@ class ObserverBuilder:
         self.started, self.start_time, carry = self.memory(0), self.memory(0), self.memory(0)
         self.time, new_carry = compensated_sum(self.start_time, carry, self.dt)
         self._given_inputs, last_inputs = ca.SX.sym("inputs", len(model.inputs)), self.memory(ca.DM(model.u0))
-        sound = is_finite(self._given_inputs)
         self.inputs = column(
-            [ca.if_else(sound[k], self._given_inputs[k], last_inputs[k]) for k in range(sound.numel())]
+            [self._sound(self._given_inputs[k], last_inputs[k], v) for k, v in enumerate(model.inputs.values())]
         )
         self.held_inputs = ca.if_else(self.started, last_inputs, self.inputs) if model.inputs else self.inputs
-        self.flag(Flag.BAD_INPUT, ca.logic_not(all_of(sound.elements())))
         self.keep((self.started, 1), (self.start_time, self.time), (carry, new_carry), (last_inputs, self.inputs))
+
+    def _sound(self, given: ca.SX, last: ca.SX, declared: Variable) -> ca.SX:
+        """Clipped, not held: a pump that stops may well read just below zero."""
+        value = ca.if_else(is_finite(given), given, last)
+        for bound, clip in ((declared.min, ca.fmax), (declared.max, ca.fmin)):
+            value = clip(value, bound) if math.isfinite(bound) else value
+        self.flag(Flag.BAD_INPUT, ca.logic_not(ca.logic_and(is_finite(given), value == given)))
+        return value
 
     def setting(self, name: str, value: float, unit: str = "") -> ca.SX:
         """A number that can be tuned, and changed at run time. `name` is its dotted key in a sensor file."""

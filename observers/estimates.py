@@ -78,7 +78,15 @@ class Estimates(Result):
                 where = f" on {', '.join(blamed)}" if blamed else ""
                 first = self.schedule.times[rows[0]]
                 found.append(f"{flag.name}{where} in {len(rows)} row(s) from t = {first:.6g}: {meaning}.")
-        return found + doubts(self.consistency)
+        return found + self._inputs_at_stall() + doubts(self.consistency)
+
+    def _inputs_at_stall(self) -> list[str]:
+        ports, stalled = self.sensor.observer.interface.inputs, self.flagged(Flag.TOO_STIFF)
+        if not ports or not stalled.any():
+            return []
+        held = self.schedule.inputs[max(stalled.argmax() - 1, 0)]
+        values = ", ".join(f"{port.name} = {value:.6g}" for port, value in zip(ports, held, strict=True))
+        return [f"It stalled with {values}. If an input is absurd there, give it a min and a max in the model."]
 
     @property
     def status(self) -> str:

@@ -27,7 +27,7 @@ REFUSED = Flag.BAD_DT | Flag.NOT_FINITE | Flag.TOO_STIFF
 
 MEANINGS = {
     Flag.BAD_READING: "a reading was NaN, infinite or unusable, and was skipped",
-    Flag.BAD_INPUT: "an input was NaN or infinite, and its last value was kept",
+    Flag.BAD_INPUT: "an input was clipped to its bounds, or was not finite and its last value was kept",
     Flag.GATED: "a reading was too far from its prediction, and was skipped",
     Flag.RECOVERED: "readings stayed far off, so the filter took them for a true change and followed",
     Flag.STUCK: "a sensor that used to vary repeats one value; filters skip it",

@@ -1,6 +1,7 @@
 """The continuous-discrete Kalman filter around its two approximations: how a belief moves and is read."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Protocol
 
 import casadi as ca
@@ -142,7 +143,7 @@ def correct(
     for name, value, usable, predicted, row, noise in channels:
         innovation, variance = value - predicted - row @ change.mean, change.variance_of(row) + noise
         usable = all_of([usable, variance > 0])
-        verdict = judge(builder, name, limits, value, usable, innovation, variance)
+        verdict = judge(builder, name, replace(limits, scarce=name in keys.late), value, usable, innovation, variance)
         change = change.updated(row, innovation, noise, verdict.use, verdict.widening)
         innovations[name], used[name], unit = innovation, verdict.use, builder.model.unit(name)
         builder.diagnostic(f"{name}_innovation", ca.if_else(usable, innovation, 0), unit)

@@ -23,6 +23,7 @@ class Limits:
     gate: ca.SX
     patience: ca.SX
     skip_stuck: bool
+    scarce: bool = False  # lab results are too few to spend one on a second opinion
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,9 @@ def judge(
     """The gate widens with the recent scatter, so that a sigma that is too small does not blind the filter."""
     seen, spread, drift, skipped = (builder.memory(0) for _ in range(4))
     score = opaque(ca.if_else(present, innovation / ca.sqrt(variance), 0))
-    usual = ca.fmax(spread, ca.if_else(seen >= _ARMED_AFTER, 1, _EARLY_WIDENING**2))
+    # Early on, one far reading is a spike, but a second in a row speaks for a poor initial guess.
+    lenient = all_of([seen < _ARMED_AFTER, *([] if limits.scarce else [skipped > 0])])
+    usual = ca.fmax(spread, ca.if_else(lenient, _EARLY_WIDENING**2, 1))
     outside = ca.logic_and(limits.gate > 0, score**2 > limits.gate**2 * usual)
     stuck = ca.SX(0)
     if limits.skip_stuck:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fermsense import InputError, Output, Run, Signal, define_model, define_sensor, observe, simulate
+from fermsense import InputError, Output, Run, Signal, Variable, define_model, define_sensor, observe, simulate
 from fermsense.observers import Flag
 
 TIMES = np.arange(600) * 0.1
@@ -38,6 +38,43 @@ def test_a_spike_is_skipped_and_reported():
     assert result.table["x"][300] == result.table["x"][299]
     assert "GATED on a in 1 row(s) from t = 30" in result.status
     assert watch(spiked, gate=0).table["x"][300] > 5.1
+
+
+@pytest.mark.parametrize("row", range(5))
+def test_a_spike_among_the_first_readings_is_skipped_too(row):
+    result = watch(5 + NOISE[0] + 7 * (np.arange(600) == row))
+    assert rows_with(Flag.GATED, result) == [row]
+    assert np.abs(result.table["x"] - 5).max() < 0.2
+
+
+def test_a_poor_initial_guess_costs_one_reading():
+    result = watch(25 + NOISE[0])
+    assert rows_with(Flag.GATED, result) == [0]
+    assert result.table["x"][1] == pytest.approx(25, abs=0.5)
+
+
+def observe_with_a_wild_input(dilution):
+    model = define_model(
+        "tank",
+        states={"x": 5},
+        inputs={"D": dilution},
+        odes={"x": "D * (5 - x)"},
+        outputs={"a": Output("x", sigma=0.1)},
+    )
+    run = Run({"a": Signal(TIMES, 5 + NOISE[0]), "D": Signal(TIMES, np.where(np.arange(600) == 300, 1e9, 0.1))})
+    return observe(define_sensor(model, step=0.1, measure=["a"], initial_std={"x": 1}), run)
+
+
+def test_an_input_beyond_its_bounds_is_clipped_and_reported():
+    result = observe_with_a_wild_input(Variable(0.1, min=0, max=1))
+    assert result.completed
+    assert rows_with(Flag.BAD_INPUT, result) == [300]
+
+
+def test_a_stall_names_the_inputs_of_that_moment():
+    result = observe_with_a_wild_input(0.1)
+    assert not result.completed
+    assert "stalled with D = 1e+09" in result.status
 
 
 def test_after_a_true_change_the_filter_follows():
