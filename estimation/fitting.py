@@ -108,8 +108,8 @@ class _Search:
                 raise
             self._predict_if_possible()
             self._remarks.append(
-                "The sensitivities cannot be integrated, as at the root or logarithm of a state that is zero. "
-                "Give that state a min, or use collocation."
+                "The sensitivities cannot be integrated: the model is too stiff at these values, or takes the root or "
+                "logarithm of a state that is zero and needs a min. Collocation integrates nothing, so try that."
             )
         return self._result(converged, interrupted)
 
