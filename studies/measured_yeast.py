@@ -156,6 +156,9 @@ def _tabulate(journal: Journal, scores: Mapping[str, pd.DataFrame]) -> None:
     journal.row("rmse.clock", error("clock"), note="baseline: a quadratic in time")
     journal.row("rmse.co2_yield", error("co2_yield"), note="baseline: one yield times the CO2 so far")
     for name, table in scores.items():
+        if table.empty:
+            journal.row(f"rmse.sensor.{name}", "not scored", note="the run has no biomass sample")
+            continue
         own, alone = error("sensor", table=table), error("model", table=table)
         journal.row(f"rmse.sensor.{name}", own, passed=own <= 1.15 * alone, note="within 1.15 x the model's")
         journal.row(f"rmse.model.{name}", alone)
