@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
-from fermsense.core.arrays import flat, nonzeros
+from fermsense.core.arrays import Array, flat, nonzeros
 from fermsense.models import Model
 from fermsense.observers.builder import ObserverBuilder
 from fermsense.observers.filtering.kalman import KalmanKeys
@@ -13,22 +13,29 @@ from fermsense.observers.filtering.monitor import Limits, judge
 from fermsense.observers.flags import Flag
 
 
+def _watch(model: Model, limits: Limits) -> tuple[ca.Function, Array]:
+    """One channel's step and its initial memory."""
+    builder, numbers = ObserverBuilder(model), ca.SX.sym("numbers", 3)
+    (value, present), (innovation, _), (variance, _) = (builder.reading(name, "") for name in ("y", "miss", "var"))
+    verdict = judge(builder, "y", limits, value, present, innovation, variance)
+    builder.estimate("use", verdict.use, "")
+    builder.estimate("widening", verdict.widening, "")
+    watch = builder.build()
+    before = ca.SX.sym("memory", watch.memory_size)
+    after, outcome, _, flags = watch.step(before, [], model.u0, numbers, [1, 1, 1], 0)
+    step = ca.Function("screen", [before, numbers], [ca.densify(ca.vertcat(outcome, flags, after))])
+    return step, flat(watch.start([]))
+
+
 class Screen:
     """Judges readings one by one, and records the outcome by node and channel."""
 
     def __init__(self, model: Model, keys: KalmanKeys, settings: Mapping[str, float], nodes: int) -> None:
         self.gate = settings.get("gate", 0.0)
-        builder, numbers = ObserverBuilder(model), ca.SX.sym("numbers", 3)
-        (value, present), (innovation, _), (variance, _) = (builder.reading(name, "") for name in ("y", "miss", "var"))
-        limits = Limits(ca.SX(self.gate), ca.SX(settings.get("patience", 0.0)), keys.skip_stuck)
-        verdict = judge(builder, "y", limits, value, present, innovation, variance)
-        builder.estimate("use", verdict.use, "")
-        builder.estimate("widening", verdict.widening, "")
-        watch = builder.build()
-        before = ca.SX.sym("memory", watch.memory_size)
-        after, outcome, _, flags = watch.step(before, [], model.u0, numbers, [1, 1, 1], 0)
-        self._step = ca.Function("screen", [before, numbers], [ca.densify(ca.vertcat(outcome, flags, after))])
-        self._memories = [flat(watch.start([])) for _ in keys.measure]
+        patience = ca.SX(settings.get("patience", 0.0))
+        limits = (Limits(ca.SX(self.gate), patience, keys.skip_stuck, name in keys.late) for name in keys.measure)
+        watches = [_watch(model, each) for each in limits]
+        self._steps, self._memories = [step for step, _ in watches], [memory for _, memory in watches]
 
         self.flags = np.zeros((nodes, len(keys.measure)), dtype=int)
         self._innovations, self._stds = np.zeros((2, *self.flags.shape))
@@ -42,7 +49,7 @@ class Screen:
         if not (np.isfinite(innovation + variance) and variance > 0):
             self.flags[node, channel] = Flag.BAD_READING
             return False, 0.0
-        result = nonzeros(self._step, self._memories[channel], [value, innovation, variance])
+        result = nonzeros(self._steps[channel], self._memories[channel], [value, innovation, variance])
         (use, widening, self.flags[node, channel]), self._memories[channel] = result[:3], result[3:]
         self._innovations[node, channel], self._stds[node, channel] = innovation, np.sqrt(variance)
         return bool(use) and not self.flags[node, channel] & Flag.BAD_READING.value, widening
