@@ -84,7 +84,7 @@ class Estimates(Result):
         ports, stalled = self.sensor.observer.interface.inputs, self.flagged(Flag.TOO_STIFF)
         if not ports or not stalled.any():
             return []
-        held = self.schedule.inputs[max(stalled.argmax() - 1, 0)]
+        held = self.schedule.inputs[max(int(stalled.argmax()) - 1, 0)]
         values = ", ".join(f"{port.name} = {value:.6g}" for port, value in zip(ports, held, strict=True))
         return [f"It stalled with {values}. If an input is absurd there, give it a min and a max in the model."]
 
