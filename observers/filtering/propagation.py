@@ -99,7 +99,8 @@ def substep(
     error = ca.if_else(is_finite(ca.sum1(shares)), ca.mmax(shares) / tolerance, 1e6)
 
     _, jacobian = linearised(lambda state: rates(state, 0.5), middle)
-    rate = ca.if_else(is_finite(_fastest_rate(jacobian)), _fastest_rate(jacobian), known_rate)
+    fastest = _fastest_rate(jacobian)
+    rate = ca.if_else(is_finite(fastest), fastest, known_rate)
     accurate = ca.logic_or(error <= 1, h <= 1.01 * _SHORTEST * interval)
     accepted = ca.logic_and(accurate, h <= 1.3 * _linear_limit(rate, interval, tolerance))
     factor = ca.fmin(ca.fmax(0.8 / _fourth_root(error + 1e-6), 0.2), 4)

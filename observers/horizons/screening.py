@@ -1,6 +1,8 @@
 """The Kalman filters' watch over each sensor (`monitor`), for estimators that step in Python."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
 
 import casadi as ca
 import numpy as np
@@ -32,9 +34,9 @@ class Screen:
 
     def __init__(self, model: Model, keys: KalmanKeys, settings: Mapping[str, float], nodes: int) -> None:
         self.gate = settings.get("gate", 0.0)
-        patience = ca.SX(settings.get("patience", 0.0))
-        limits = (Limits(ca.SX(self.gate), patience, keys.skip_stuck, name in keys.late) for name in keys.measure)
-        watches = [_watch(model, each) for each in limits]
+        limits = Limits(ca.SX(self.gate), ca.SX(settings.get("patience", 0.0)), keys.skip_stuck)
+        watch = cache(lambda scarce: _watch(model, replace(limits, scarce=scarce)))
+        watches = [watch(name in keys.late) for name in keys.measure]
         self._steps, self._memories = [step for step, _ in watches], [memory for _, memory in watches]
 
         self.flags = np.zeros((nodes, len(keys.measure)), dtype=int)

@@ -68,11 +68,11 @@ class SigmaPoints:
 
 def _square_root(belief: Gaussian) -> ca.SX:
     """Cholesky's factor, widened just enough that single precision can invert it and tell its points apart."""
-    size = belief.mean.numel()
-    least = _RIDGE * ca.fabs(ca.diag(belief.covariance)) + (_RESOLUTION * belief.mean) ** 2 + 1e-30
+    size, covariance = belief.mean.numel(), belief.covariance
+    least = _RIDGE * ca.fabs(ca.diag(covariance)) + (_RESOLUTION * belief.mean) ** 2 + 1e-30
     root = ca.SX(size, size)
     for j in range(size):
-        rest = belief.covariance[j:, j] - root[j:, :] @ root[j, :].T
+        rest = covariance[j:, j] - root[j:, :] @ root[j, :].T
         pivot = ca.sqrt(ca.fmax(rest[0], 0) + least[j])
         root[j:, j] = ca.vertcat(pivot, rest[1:, 0] / pivot)
     return root
