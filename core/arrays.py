@@ -15,6 +15,12 @@ def flat(values: Any) -> Array:
     return np.asarray(dense, dtype=float).ravel(order="F")
 
 
+def subdivided(edges: Array, parts: Array) -> Array:
+    """The edges once each interval is cut into this many equal parts."""
+    positions = np.append(0, np.cumsum(parts))
+    return np.interp(np.arange(positions[-1] + 1), positions, edges)
+
+
 def nonzeros(function: ca.Function, *arguments: Any) -> Array:
     """The stored entries of a function's first result. For large arrays far faster than a plain call."""
     buffer, run = function.buffer()

@@ -87,7 +87,5 @@ def transcribe(source: Problem | Fit, *, method: str = "collocation", numerics: 
     transcription, w = discretise(source, method, numerics)
     problem, arguments = transcription.nlp(w, exact_hessian=False).for_nlpsol()
     entries = transcription.problem.unknowns.entries
-    estimates = {
-        e.label: e.scale * (ca.exp if e.unknown.log else ca.sinh)(problem["x"][k]) for k, e in enumerate(entries)
-    }
+    estimates = {entry.label: entry.symbolic_value(problem["x"][k]) for k, entry in enumerate(entries)}
     return CasadiNlp(problem, arguments, estimates, transcription)

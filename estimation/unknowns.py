@@ -11,7 +11,7 @@ import numpy as np
 from fermsense.core.arrays import Array
 from fermsense.core.errors import InputError, located, require_names
 from fermsense.core.graph import column
-from fermsense.models.model import INITIAL, Model
+from fermsense.models.model import INITIAL, Model, constant_names
 
 _LINEAR_BELOW = 0.01  # of the guess
 
@@ -45,6 +45,10 @@ class Entry:
     lower: float
     upper: float
     scale: float
+
+    def symbolic_value(self, coordinate: Any) -> Any:
+        """From a CasADi symbol for its coordinate; see `Unknowns`."""
+        return self.scale * (ca.exp if self.unknown.log else ca.sinh)(coordinate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,16 +102,12 @@ class Unknowns:
         lower, upper = self.bounds
         return int((lower < upper).sum())
 
-    def symbolic_values(self, coordinates: Any) -> list[Any]:
-        """One run's values, from CasADi symbols for its coordinates."""
-        entries = [self.entries[k] for k in self.columns[0]]
-        return [e.scale * (ca.exp if e.unknown.log else ca.sinh)(coordinates[k]) for k, e in enumerate(entries)]
-
     def placement(self, model: Model) -> ca.Function:
         """(one run's coordinates, x0, p) to x0 and p with the estimated entries filled in."""
         x0, _, p, _ = model.symbols()
         coordinates = ca.SX.sym("c", len(self.declared))
-        given = dict(zip((u.name for u in self.declared), self.symbolic_values(coordinates), strict=True))
+        entries = [self.entries[k] for k in self.columns[0]]
+        given = {entry.unknown.name: entry.symbolic_value(coordinates[k]) for k, entry in enumerate(entries)}
         filled_x0 = column([given.get(name + INITIAL, x0[k]) for k, name in enumerate(model.states)])
         filled_p = column([given.get(name, p[k]) for k, name in enumerate(model.parameters)])
         return ca.Function("placement", [coordinates, x0, p], [filled_x0, filled_p])
@@ -129,8 +129,7 @@ def lay_out(
             raise InputError(f"{unknown.name} is a state; to estimate its start write {unknown.name}{INITIAL}")
         if unknown.name in model.inputs:
             raise InputError(f"{unknown.name} is an input; move it to [parameters] to estimate it")
-    estimable = [*model.parameters, *(state + INITIAL for state in model.states)]
-    require_names("parameter", [unknown.name for unknown in declared], estimable)
+    require_names("parameter", [unknown.name for unknown in declared], constant_names(model))
     entries: list[Entry] = []
     columns = np.empty((len(runs), len(declared)), dtype=int)
     for k, unknown in enumerate(declared):

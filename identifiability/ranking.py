@@ -15,6 +15,7 @@ from fermsense.identifiability import sensitivities
 from fermsense.measurements import RunLike
 from fermsense.models import LimitCycle, Model, ModelLike, SteadyState, limit_cycle, load_model, steady_state
 from fermsense.models.cycles import attractor
+from fermsense.models.model import constant_names
 from fermsense.models.scenario import Scenario, bind
 from fermsense.models.simulation import time_grid
 from fermsense.models.transients import depends_on_time, only_switches, shown_names, transient_time
@@ -81,7 +82,7 @@ def rank(
     measure = list(measure or scenario.readings or shown_names(model))
     parameters = list(parameters or model.parameters)
     require_names("output", measure, model.measurable)
-    require_names("parameter", parameters, [*model.parameters, *(f"{state}.initial" for state in model.states)])
+    require_names("parameter", parameters, constant_names(model))
     require_names("basis", [on] if on else [], _BASES)
     if not parameters:
         raise InputError(f"{model.label}: has no [parameters] to rank")

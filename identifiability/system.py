@@ -10,6 +10,7 @@ from fermsense.core.arrays import Array, flat
 from fermsense.core.errors import located, require_names
 from fermsense.core.graph import column
 from fermsense.models import Model, Variable
+from fermsense.models.transients import shown_names
 
 Names: TypeAlias = Sequence[str] | str
 
@@ -26,7 +27,7 @@ def chosen(kind: str, names: Names, known: Sequence[str]) -> tuple[str, ...]:
 def sensors_of(model: Model, measure: Names | None) -> tuple[str, ...]:
     """By default the declared outputs; every state of a model that declares none."""
     with located(model.label):
-        return chosen("output", measure or list(model.declared_outputs or model.states), model.measurable)
+        return chosen("output", measure or shown_names(model), model.measurable)
 
 
 def targets_of(model: Model, targets: Names | None, parameters: Sequence[str]) -> tuple[str, ...]:

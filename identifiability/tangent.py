@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import expm
 
-from fermsense.core.arrays import Array, nonzeros
+from fermsense.core.arrays import Array, nonzeros, subdivided
 from fermsense.core.errors import JobError
 from fermsense.models.integration import state_scales
 from fermsense.models.scenario import Scenario
@@ -30,7 +30,7 @@ class Tangent:
         self.times = _grid(np.concatenate([wanted, scenario.breaks(end)]), end)
         finest = end / _FEWEST_STEPS / (4 if len(model.states) + len(parameters) > _LARGE else 32)
         parts = 2 * 2 ** np.ceil(np.log2(np.maximum(np.diff(self.times) / finest, 1)) - 1e-6).astype(int)
-        self._fine, self._marks = _divided(self.times, parts), np.append(0, np.cumsum(parts))
+        self._fine, self._marks = subdivided(self.times, parts), np.append(0, np.cumsum(parts))
         self._states = np.clip(trajectory(scenario, self._fine).states.T, *model.state_bounds)
         # The slope of a fractional power of a spent substrate is finite only just inside its bound.
         (low, high), hair = model.state_bounds, 1e-12 * state_scales(model)
@@ -106,9 +106,4 @@ def _grid(wanted: Array, end: float) -> Array:
     """From 0 to `end`, with times that differ only by rounding as one, and no long gap."""
     times = np.unique(np.concatenate([[0.0], wanted[wanted < end * (1 - 1e-9)], [end]]))
     times = times[np.append(True, np.diff(times) > 1e-9 * end)]
-    return _divided(times, np.ceil(np.diff(times) / end * _FEWEST_STEPS - 1e-9).astype(int))
-
-
-def _divided(times: Array, parts: Array) -> Array:
-    marks = np.append(0, np.cumsum(parts))
-    return np.interp(np.arange(marks[-1] + 1), marks, times)
+    return subdivided(times, np.ceil(np.diff(times) / end * _FEWEST_STEPS - 1e-9).astype(int))

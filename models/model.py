@@ -227,3 +227,8 @@ class Model:
 
 def _values(variables: Iterable[Variable]) -> Array:
     return np.array([variable.value for variable in variables], dtype=float)
+
+
+def constant_names(model: Model) -> list[str]:
+    """The parameters and the initial values (`X.initial`): all that can be estimated."""
+    return [*model.parameters, *(state + INITIAL for state in model.states)]

@@ -29,6 +29,13 @@ def all_of(conditions: Sequence[Any]) -> ca.SX:
     return reduce(ca.logic_and, conditions) if conditions else ca.SX(1)
 
 
+def clipped(value: ca.SX, low: float, high: float) -> ca.SX:
+    """An infinite bound costs no operation."""
+    for bound, clip in ((low, ca.fmax), (high, ca.fmin)):
+        value = clip(value, bound) if math.isfinite(bound) else value
+    return value
+
+
 def opaque(value: ca.SX) -> ca.SX:
     """The same value, hidden from CasADi's rewriting; it costs nothing in C.
 
@@ -79,9 +86,7 @@ class ObserverBuilder:
 
     def _sound(self, given: ca.SX, last: ca.SX, declared: Variable) -> ca.SX:
         """Clipped, not held: a pump that stops may well read just below zero."""
-        value = ca.if_else(is_finite(given), given, last)
-        for bound, clip in ((declared.min, ca.fmax), (declared.max, ca.fmin)):
-            value = clip(value, bound) if math.isfinite(bound) else value
+        value = clipped(ca.if_else(is_finite(given), given, last), declared.min, declared.max)
         self.flag(Flag.BAD_INPUT, ca.logic_not(ca.logic_and(is_finite(given), value == given)))
         return value
 

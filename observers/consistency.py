@@ -8,10 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from fermsense.observers.flags import Flag
+from fermsense.observers.flags import SKIPPED
 
 _SIGNIFICANT = 4.0  # standard errors
-_SKIPPED = Flag.GATED | Flag.STUCK
 
 
 def consistency_table(diagnostics: pd.DataFrame, channels: Sequence[str]) -> pd.DataFrame:
@@ -21,7 +20,7 @@ def consistency_table(diagnostics: pd.DataFrame, channels: Sequence[str]) -> pd.
         if f"{name}_innovation_std" not in diagnostics:
             continue
         std = diagnostics[f"{name}_innovation_std"].to_numpy()
-        used = (std > 0) & (diagnostics[f"{name}_flags"].to_numpy(dtype=int) & _SKIPPED.value == 0)
+        used = (std > 0) & (diagnostics[f"{name}_flags"].to_numpy(dtype=int) & SKIPPED.value == 0)
         scores = diagnostics[f"{name}_innovation"].to_numpy()[used] / std[used]
         if len(scores) > 1 and scores.any():
             rows[name] = {

@@ -57,8 +57,7 @@ class Estimates(Result):
     def at(self, name: str, times: Array) -> Array:
         """The estimate as it stood at each of `times`, after any reading of that moment."""
         require_names("estimate", [name], self.table.columns[1:-1])
-        rows = np.searchsorted(self.schedule.times, np.asarray(times) * (1 + 1e-12), side="right") - 1
-        return self.table[name].to_numpy()[rows.clip(0)]
+        return self.table[name].to_numpy()[self.schedule.latest_rows(times)]
 
     def save(self, path: PathLike) -> Path:
         return write_csv(path, self.table, (*self.sensor.sources, *self.scenario.run.sources))

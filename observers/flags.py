@@ -24,6 +24,7 @@ class Flag(IntFlag):
 
 
 REFUSED = Flag.BAD_DT | Flag.NOT_FINITE | Flag.TOO_STIFF
+SKIPPED = Flag.GATED | Flag.STUCK
 
 MEANINGS = {
     Flag.BAD_READING: "a reading was NaN, infinite or unusable, and was skipped",

@@ -12,14 +12,13 @@ from fermsense.core.files import PathLike
 from fermsense.core.results import Result
 from fermsense.measurements import RunLike
 from fermsense.measurements.several import read_runs
-from fermsense.observers.flags import Flag
+from fermsense.observers.flags import SKIPPED
 from fermsense.observers.kinds import adaptive_kla
 from fermsense.observers.replay import Replay
 from fermsense.observers.sensor import Sensor, SensorLike, load_sensor
 
 _MOST_PASSES = 30
 _SETTLED = 1e-4  # the change of the ratio, at the highest biomass, that counts as none
-_SKIPPED = Flag.GATED | Flag.STUCK
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -83,6 +82,6 @@ def learn_kla(sensor: SensorLike, runs: RunLike | Sequence[RunLike]) -> KlaCurve
 def _points(replay: Replay, biomass: str, slope: float) -> pd.DataFrame:
     """The estimates just after each lab result that was used."""
     estimates = replay({"slope": slope})
-    skipped = estimates.diagnostics[f"{biomass}_flags"].astype(int) & _SKIPPED.value > 0
+    skipped = estimates.diagnostics[f"{biomass}_flags"].astype(int) & SKIPPED.value > 0
     rows = estimates.table[(estimates.diagnostics[f"{biomass}_innovation_std"] > 0) & ~skipped]
     return rows[["time", "kla_ratio"]].assign(biomass=rows[biomass], run=replay.scenario.run.name)

@@ -95,6 +95,10 @@ class Schedule:
     def __len__(self) -> int:
         return len(self.times)
 
+    def latest_rows(self, times: Array) -> Array:
+        """The last row up to each of `times`, rounding aside; before the first, that one."""
+        return (np.searchsorted(self.times, np.asarray(times) * (1 + 1e-12), side="right") - 1).clip(0)
+
     def __getitem__(self, rows: slice) -> "Schedule":
         return Schedule(*(array[rows] for array in vars(self).values()))
 

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from fermsense.identifiability import RegimeAudit, audit_regimes
+from fermsense.identifiability.regimes import WHOLE_MODEL
 from fermsense.models import load_model
 from fermsense.studies.journal import Journal
 
@@ -19,7 +20,6 @@ TABLE_1 = (
     ("SA", NONE, PARTIAL),
     ("AC", NONE, PARTIAL),
 )
-_WHOLE = "whole model"
 _MIXED_REGIMES = ("RF", "RA")
 
 _RULE = (
@@ -42,12 +42,12 @@ def kalman_verdict(result: RegimeAudit) -> str:
 
 def asymptotic_verdict(result: RegimeAudit) -> str:
     passed = [name for name, tests in result.regimes.items() if tests.yields and tests.yields.passed]
-    return FULL if _WHOLE in passed else PARTIAL if passed else NONE
+    return FULL if WHOLE_MODEL in passed else PARTIAL if passed else NONE
 
 
 def _ranks(result: RegimeAudit) -> dict[str, str]:
     regimes = result.regimes.items()
-    return {name: f"{tests.frozen.rank}/{tests.structural.rank}" for name, tests in regimes if name != _WHOLE}
+    return {name: f"{tests.frozen.rank}/{tests.structural.rank}" for name, tests in regimes if name != WHOLE_MODEL}
 
 
 def _conditions(result: RegimeAudit) -> dict[str, str]:
@@ -68,7 +68,7 @@ def run(journal: Journal) -> None:
         note = f"{measured}: frozen/structural rank of 5 in {shown}"
         note += "; no single test gives this, the rule is a reconstruction" if eko == PARTIAL else ""
         journal.row(f"table1.case{case}.eko", eko, kalman, passed=eko == kalman, note=note)
-        shown = ", ".join(f"{name} {_conditions(result)[name]}" for name in (_WHOLE, *_MIXED_REGIMES))
+        shown = ", ".join(f"{name} {_conditions(result)[name]}" for name in (WHOLE_MODEL, *_MIXED_REGIMES))
         note = f"{measured}: condition number of the measured yields in {shown}"
         journal.row(f"table1.case{case}.ao", ao, asymptotic, passed=ao == asymptotic, note=note)
 

@@ -12,18 +12,14 @@ from fermsense.estimation.pyomo_bridge.dynamics import Components, Dynamics
 from fermsense.estimation.pyomo_bridge.expressions import as_body
 from fermsense.estimation.transcribing.collocation import Collocation, conditions_at
 from fermsense.estimation.transcribing.mesh import Mesh
-from fermsense.models.model import INITIAL, Model
+from fermsense.models.model import INITIAL, constant_names
 from fermsense.models.scenario import Scenario
-
-
-def _constant_names(model: Model) -> list[str]:
-    return [*model.parameters, *(state + INITIAL for state in model.states)]
 
 
 def simulation_model(scenario: Scenario, mesh: Mesh, states: Array) -> Dynamics:
     """With no objective and nothing free: its `block` is the model."""
     parts = Components(scenario.model)
-    constants = {name: parts.constant(parts.top, name, scenario.model) for name in _constant_names(scenario.model)}
+    constants = {name: parts.constant(parts.top, name, scenario.model) for name in constant_names(scenario.model)}
     dynamics = Dynamics(parts, parts.top, scenario, mesh, states, constants)
     dynamics.evolve()
     return dynamics
@@ -57,7 +53,7 @@ class EstimationModel:
         unknowns, models = self._problem.unknowns, [scenario.model for scenario in self._problem.scenarios]
         columns = {unknown.name: own for unknown, own in zip(unknowns.declared, unknowns.columns.T, strict=True)}
         constants: list[dict[str, Any]] = [{} for _ in blocks]
-        for name in _constant_names(self._problem.base):
+        for name in constant_names(self._problem.base):
             alike = len(set(columns.get(name, [model.variable(name).value for model in models]))) == 1
             shared = alike and (not name.endswith(INITIAL) or (name in columns and len(blocks) > 1))
             common = self._parts.constant(self.model, name, models[0]) if shared else None

@@ -6,7 +6,7 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
-from fermsense.core.arrays import Array
+from fermsense.core.arrays import Array, subdivided
 from fermsense.models.integration import Integrator, just_inside, state_scales
 from fermsense.models.model import Model
 from fermsense.models.scenario import Scenario
@@ -74,8 +74,7 @@ class Mesh:
 
     def split(self, parts: Array) -> "Mesh":
         """Each element cut into this many equal parts."""
-        positions = np.concatenate([[0], np.cumsum(parts)])
-        return Mesh(np.interp(np.arange(positions[-1] + 1), positions, self.edges), self.degree)
+        return Mesh(subdivided(self.edges, parts), self.degree)
 
 
 def least_ranges(model: Model) -> Array:

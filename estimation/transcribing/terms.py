@@ -67,5 +67,5 @@ def _priors(problem: Problem) -> PointFunction:
             if entry.unknown.log:
                 residuals.append((coordinates[k] - np.log(mean / entry.scale)) / std)
             else:
-                residuals.append((entry.scale * ca.sinh(coordinates[k]) - mean) / std)
+                residuals.append((entry.symbolic_value(coordinates[k]) - mean) / std)
     return PointFunction(coordinates, ca.SX(0, 1), column(residuals))

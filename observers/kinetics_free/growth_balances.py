@@ -3,14 +3,13 @@
 from typing import Annotated, Any
 
 import casadi as ca
-import numpy as np
 import pydantic
 
 from fermsense.core.documents import Number
 from fermsense.core.errors import InputError
 from fermsense.core.graph import column
 from fermsense.models import Model
-from fermsense.observers.builder import ObserverBuilder, compensated_sum
+from fermsense.observers.builder import ObserverBuilder, clipped, compensated_sum
 from fermsense.observers.filtering.monitor import watched_reading
 from fermsense.observers.keys import SensorKeys
 from fermsense.observers.kinetics_free.growth_model import GrowthModel, Terms
@@ -71,10 +70,7 @@ class GrowthBalances:
         return ca.fmin(ca.fmax(growth, self._keys.limits[0]), self._keys.limits[1]) if self._keys.limits else growth
 
     def _clipped(self, x: ca.SX) -> ca.SX:
-        entries = x.elements()
-        for bounds, clip in zip(self.system.model.state_bounds, (ca.fmax, ca.fmin), strict=True):
-            entries = [clip(v, bound) if np.isfinite(bound) else v for v, bound in zip(entries, bounds, strict=True)]
-        return column(entries)
+        return column([clipped(*each) for each in zip(x.elements(), *self.system.model.state_bounds, strict=True)])
 
     def _exponential_midpoint(self) -> tuple[ca.SX, Terms]:
         """Second order, exact for exponential growth, and stable for a dissolved gas however fast its transfer."""

@@ -15,7 +15,7 @@ from fermsense.core.documents import Number, Positive, Schema, validate
 from fermsense.core.errors import InputError, located, require_names
 from fermsense.core.graph import column
 from fermsense.models import Model
-from fermsense.observers.builder import ObserverBuilder, all_of, compensated_sum, is_finite
+from fermsense.observers.builder import ObserverBuilder, all_of, clipped, compensated_sum, is_finite
 from fermsense.observers.filtering.gaussian import linearised
 from fermsense.observers.filtering.propagation import substep
 from fermsense.observers.filtering.stochastic import StochasticKeys, StochasticModel
@@ -62,8 +62,7 @@ class _NeededModel(StochasticModel):
     def rates(self, state: ca.SX, inputs: ca.SX, time: ca.SX) -> ca.SX:
         inside = ca.SX(state)
         for k in self._free:
-            for bound, limit in ((self.lower[k], ca.fmax), (self.upper[k], ca.fmin)):
-                inside[k] = limit(inside[k], bound) if np.isfinite(bound) else inside[k]
+            inside[k] = clipped(inside[k], self.lower[k], self.upper[k])
         rates = super().rates(inside, inputs, time).elements()
         return column([rate if needed else 0 for rate, needed in zip(rates, self.needed, strict=True)])
 

@@ -89,15 +89,12 @@ class Trial:
 
         times = self._replay.schedule.times
         fed_times = np.concatenate([[], *(self.references[name].times for name in self.fed)])
-        self._replay.schedule = _with_blank_rows(self._replay.schedule, np.unique(np.searchsorted(times, fed_times)))
-        self._steps = self._latest(np.unique(times[times > case.after]))
+        schedule = _with_blank_rows(self._replay.schedule, np.unique(np.searchsorted(times, fed_times)))
+        self._replay.schedule, self._steps = schedule, schedule.latest_rows(np.unique(times[times > case.after]))
         self._rows = {
-            name: np.searchsorted(self._replay.schedule.times, s.times) if name in self.fed else self._latest(s.times)
+            name: np.searchsorted(schedule.times, s.times) if name in self.fed else schedule.latest_rows(s.times)
             for name, s in self.references.items()
         }
-
-    def _latest(self, times: Array) -> Array:
-        return (np.searchsorted(self._replay.schedule.times, times * (1 + 1e-12), side="right") - 1).clip(0)
 
     def errors(self, changes: Mapping[str, float] | None = None) -> Errors:
         trace, schedule = self._replay.trace(changes), self._replay.schedule
